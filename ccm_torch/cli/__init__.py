@@ -1,0 +1,1 @@
+"""The `ccm` command. Modules here import torch only once a command runs."""

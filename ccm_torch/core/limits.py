@@ -1,0 +1,17 @@
+"""Sizes well above real use, past which input is refused before anything is allocated."""
+
+from ccm_torch.core.errors import InputError
+
+MAX_ANTENNAS = 1024
+MAX_UE_ANTENNAS = 64
+MAX_ROUNDS = 2000
+MAX_TRIALS = 10_000_000
+MAX_CURVES = 1000
+MAX_RESULT_ENTRIES = 200_000_000  # curves × trials × rounds
+MAX_FILE_BYTES = 4 * 2**30  # on disk, and again once unpacked
+MAX_TABLE_BYTES = 64 * 2**20
+
+
+def check_limit(what: str, amount: int, limit: int) -> None:
+    if amount > limit:
+        raise InputError(f"{what}: {amount:,} is past the limit of {limit:,}")

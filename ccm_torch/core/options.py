@@ -1,0 +1,91 @@
+"""Settings as frozen dataclasses whose fields know their help text and their valid values.
+
+Flags, study files and keyword arguments all pass through the same `Option`.
+"""
+
+import math
+import numbers
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Self, TypeVar
+
+from ccm_torch.core.errors import InputError, unknown_name
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Option:
+    kind: type
+    help: str
+    optional: bool
+    low: float = -math.inf
+    high: float = math.inf
+    choices: tuple[str, ...] = ()
+
+    def convert(self, name: str, value: Any) -> Any:
+        """The value as `kind`, from itself or from text. `none` unsets an optional setting."""
+        if self.optional and (value is None or (isinstance(value, str) and value == "none")):
+            return None
+        if self.kind in (int, float):
+            return self._number(name, value)
+        if self.kind is tuple:
+            items = value.split(",") if isinstance(value, str) else value
+            if not isinstance(items, list | tuple) or not all(isinstance(i, str) for i in items):
+                raise InputError(f"{name} must be a list of names, not {value!r}")
+            return tuple(item.strip() for item in items)
+        value = os.fspath(value) if isinstance(value, os.PathLike) else value
+        if self.kind is bool and value in ("true", "false"):
+            return value == "true"
+        if not isinstance(value, self.kind):
+            wanted = {bool: "true or false", str: "text", dict: "a table"}[self.kind]
+            raise InputError(f"{name} must be {wanted}, not {value!r}")
+        if self.choices and value not in self.choices:
+            raise unknown_name(name, str(value), self.choices)
+        return value
+
+    def _number(self, name: str, value: Any) -> Any:
+        accepted = numbers.Integral if self.kind is int else numbers.Real
+        try:
+            if isinstance(value, bool) or not isinstance(value, accepted | str):
+                raise ValueError
+            number = self.kind(value)
+        except (ValueError, OverflowError):
+            wanted = "a whole number" if self.kind is int else "a number"
+            raise InputError(f"{name} must be {wanted}, not {value!r}") from None
+        if self.optional and number == math.inf and name.endswith(("ceq_db", "snr_db")):
+            return None
+        if not self.low <= number <= self.high:
+            raise InputError(f"{name} must be from {self.low:,} to {self.high:,}, not {number}")
+        return number
+
+
+def option(default: T, kind: type, help: str, **valid: Any) -> T:
+    """A dataclass field with an `Option`."""
+    metadata = {"option": Option(kind, help, default is None, **valid)}
+    return field(default=default, metadata=metadata)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Base of the settings classes: converts and checks every field when built."""
+
+    def __post_init__(self) -> None:
+        for name, spec in self.options().items():
+            object.__setattr__(self, name, spec.convert(name, getattr(self, name)))
+
+    @classmethod
+    def options(cls) -> dict[str, Option]:
+        return {item.name: item.metadata["option"] for item in fields(cls)}
+
+    @classmethod
+    def known_name(cls, name: str) -> str:
+        """The field that `name` spells, with dashes or underscores."""
+        if name.replace("-", "_") not in cls.options():
+            raise unknown_name("setting", name, cls.options())
+        return name.replace("-", "_")
+
+    @classmethod
+    def from_mapping(cls, values: Mapping[str, Any]) -> Self:
+        return cls(**{cls.known_name(name): value for name, value in values.items()})

@@ -1,0 +1,1 @@
+"""The paper's figures and our comparison, each runnable with `python -m`."""

@@ -1,0 +1,1 @@
+"""Users' arrays, logs and tables."""

@@ -1,0 +1,1 @@
+"""Estimators, pilot designs, and the base station that pairs them."""

@@ -1,0 +1,77 @@
+"""The table that names each pairing of an estimator with a pilot design."""
+
+import importlib
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ccm_torch.core.errors import InputError, unknown_name
+
+# Classes are named rather than imported, so that reading this table does not load torch.
+_CENTRE = "ccm_torch.methods.analytic_centre:AnalyticCentre"
+_RANDOM = "ccm_torch.methods.neutral_cuts:RandomCut"
+_PRINCIPAL = "ccm_torch.methods.neutral_cuts:PrincipalCut"
+_POSTERIOR = "ccm_torch.methods.posterior.estimator:PosteriorMean"
+METHODS = {
+    "cutting-plane": (_CENTRE, "ccm_torch.methods.neutral_cuts:NeutralCut"),
+    "cutting-plane-random": (_CENTRE, _RANDOM),
+    "cutting-plane-principal": (_CENTRE, _PRINCIPAL),
+    "cqi-only": ("ccm_torch.methods.analytic_centre:CqiOnlyCentre", _RANDOM),
+    "baseline": (
+        "ccm_torch.methods.baseline:BeamAverage",
+        "ccm_torch.methods.baseline:UnbiasedBases",
+    ),
+    "posterior": (_POSTERIOR, "ccm_torch.methods.posterior.pilots:UncertaintyPilots"),
+}
+BENCHMARKS = ("type1", "type2")
+
+
+@dataclass(frozen=True)
+class Pairing:
+    estimator: Any
+    design: Any
+
+
+def is_built_in(method: str) -> bool:
+    return all(part in METHODS for part in method.split("+"))
+
+
+def resolve_method(method: str) -> Pairing:
+    """The classes behind `name`, `module:Class`, or `estimator+design` with either in each place.
+
+    An estimator on its own gets principal pilots; a design on its own gets `posterior`.
+    """
+    parts = [_classes(part.strip()) for part in method.split("+")]
+    estimator, design = parts[0].estimator, parts[-1].design
+    if len(parts) > 2 or (len(parts) == 2 and not (estimator and design)):
+        raise InputError(
+            f"method '{method}' must be ESTIMATOR+DESIGN: a class with update(), "
+            "then one with next_pilot()"
+        )
+    return Pairing(estimator or _load(_POSTERIOR), design or _load(_PRINCIPAL))
+
+
+def _classes(name: str) -> Pairing:
+    if name in METHODS:
+        return Pairing(*map(_load, METHODS[name]))
+    if name in BENCHMARKS:
+        raise InputError(f"'{name}' needs the true channel, so it runs only by itself in a study")
+    if ":" not in name:
+        raise unknown_name("method", name, [*METHODS, *BENCHMARKS])
+    own = _load(name)
+    estimates, designs = hasattr(own, "update"), hasattr(own, "next_pilot")
+    if not (estimates or designs):
+        raise InputError(f"'{name}' has neither update() nor next_pilot()")
+    return Pairing(own if estimates else None, own if designs else None)
+
+
+def _load(name: str) -> Any:
+    module, _, attribute = name.partition(":")
+    # `ccm` is a script, so unlike `python -m` it does not search the working folder by itself.
+    if not module.startswith("ccm_torch.") and str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        return getattr(importlib.import_module(module), attribute)
+    except Exception as error:
+        raise InputError(f"cannot load '{name}': {type(error).__name__}: {error}") from error

@@ -1,0 +1,1 @@
+"""The posterior of a low-rank channel, sampled by Hamiltonian Monte Carlo."""

@@ -1,0 +1,87 @@
+"""What an estimator and a pilot design are given, and what they return."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ccm_torch.core.errors import InputError
+from ccm_torch.core.linalg import eigh_descending
+from ccm_torch.core.streams import Streams
+from ccm_torch.methods.settings import MethodSettings
+from ccm_torch.nr.panel import Panel
+
+
+@dataclass(frozen=True)
+class Context:
+    """All that a method knows at the start. Tensors are complex128, on the method's device."""
+
+    first_pilot: Tensor  # (trials, antennas, ports)
+    codebook: Tensor  # (ports, codewords)
+    panel: Panel
+    ports: Panel
+    settings: MethodSettings
+    streams: Streams  # the only source of randomness
+    rank: int | None  # of C: the UE's antennas if the channel is narrowband; None if unknown
+    historical_covariance: Tensor | None  # (trials, antennas, antennas), to estimate b from
+
+
+@dataclass(frozen=True)
+class Report:
+    """One round of feedback. The CQI is scaled to `pilot` as designed, not as sent."""
+
+    pilot: Tensor  # (trials, antennas, ports)
+    pmi: Tensor  # (trials,), from 0
+    cqi: Tensor  # (trials,), linear
+    received: Tensor  # (trials,); where False, `pmi` and `cqi` are placeholders to ignore
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Ĉ per trial, and whatever else the estimator can say about it."""
+
+    covariance: Tensor  # (trials, antennas, antennas)
+    status: Tensor | None = None  # `Status` values; None means all solved
+    kkt_residual: Tensor | None = None
+    trace_bound: Tensor | None = None  # the b in use
+    predicted_precision: Tensor | None = None  # expected beam precision
+    precision_bound: Tensor | None = None  # the beam precision exceeds this with probability 0.9
+
+    @cached_property
+    def spectrum(self) -> tuple[Tensor, Tensor]:
+        """Eigenvalues and eigenvectors (columns) of Ĉ, strongest first."""
+        values, vectors = eigh_descending(self.covariance.reshape(-1, *self.covariance.shape[-2:]))
+        return values.reshape(self.covariance.shape[:-1]), vectors.reshape(self.covariance.shape)
+
+    @property
+    def beam(self) -> Tensor:
+        """The unit principal eigenvector w: (trials, antennas)."""
+        return self.spectrum[1][..., 0]
+
+    def beams(self, layers: int) -> Tensor:
+        """Orthonormal beams for several layers, strongest first: (trials, antennas, layers)."""
+        if not 1 <= layers <= self.covariance.shape[-1]:
+            raise InputError(f"layers must be from 1 to {self.covariance.shape[-1]}, not {layers}")
+        return self.spectrum[1][..., :layers]
+
+    def tensors(self) -> dict[str, Tensor]:
+        """The fields that are set."""
+        return {name: value for name, value in vars(self).items() if torch.is_tensor(value)}
+
+
+class Estimator(Protocol):
+    """Built once per batch of trials, then updated once per round."""
+
+    def __init__(self, context: Context) -> None: ...
+
+    def update(self, report: Report) -> Estimate: ...
+
+
+class PilotDesign(Protocol):
+    """Built once per batch of trials. Returns (trials, antennas, ports), at any scale."""
+
+    def __init__(self, context: Context) -> None: ...
+
+    def next_pilot(self, estimate: Estimate, report: Report) -> Tensor: ...

@@ -1,0 +1,70 @@
+"""Two facts about a Type I codebook that make its gains cheap to compute.
+
+The codewords are a group under entrywise products. Turning each port's phase therefore makes any
+reported codeword the first, with the others still the codebook.
+
+The matrices v vᴴ span only 3(2N1 − 1)(2N2 − 1) real dimensions, 27 for the paper's 256 codewords.
+The gains of that many *atoms* give all the others by one small product.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import Self
+
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from ccm_torch.nr.panel import Panel
+from ccm_torch.nr.type1 import codewords
+
+
+def align_to_report(pilot: Tensor, reported: Tensor) -> Tensor:
+    """Q̃ with Q̃ v₀ = Q `reported`, whose other beams are those of Q in another order."""
+    return pilot * (reported * math.sqrt(pilot.shape[-1]))[..., None, :]
+
+
+@cache
+def atom_expansion(layout: Panel) -> tuple[Tensor, Tensor]:
+    """Atoms b (ports, atoms) and L (codewords, atoms) with v_m v_mᴴ = Σ_a L[m, a] b_a b_aᴴ."""
+    codebook = codewords(layout)
+    outer = _outer_products(codebook)
+    count = 3 * (2 * layout.columns - 1) * (2 * layout.rows - 1)
+    _, pivots = scipy.linalg.qr(outer.T.numpy(), mode="r", pivoting=True)
+    chosen = torch.from_numpy(pivots[:count]).long()
+    return codebook[:, chosen], outer @ torch.linalg.pinv(outer[chosen])
+
+
+def _outer_products(vectors: Tensor) -> Tensor:
+    """v vᴴ of each column as a row of real numbers, so that vᴴRv is a dot product with R."""
+    return torch.view_as_real(vectors.T[:, :, None] * vectors.mH[:, None, :]).flatten(1)
+
+
+@dataclass(frozen=True)
+class GainMap:
+    """The linear map from R = Q̃ᴴCQ̃ to the gains of the *rivals*, codewords 1 … M − 1."""
+
+    codebook: Tensor  # (ports, codewords)
+    atoms: Tensor  # (atoms, 2·ports²)
+    rivals: Tensor  # (codewords − 1, atoms)
+
+    @classmethod
+    def of(cls, layout: Panel, device: torch.device) -> Self:
+        atoms, expansion = atom_expansion(layout)
+        parts = (codewords(layout), _outer_products(atoms), expansion[1:])
+        return cls(*(part.contiguous().to(device) for part in parts))
+
+    def to(self, dtype: torch.dtype) -> Self:
+        real = dtype.to_real()
+        return type(self)(self.codebook.to(dtype), self.atoms.to(real), self.rivals.to(real))
+
+    def gains(self, effective: Tensor) -> Tensor:
+        """(..., ports, ports) to (..., rivals)."""
+        return torch.view_as_real(effective).flatten(-3) @ self.atoms.T @ self.rivals.T
+
+    def combine(self, weights: Tensor) -> Tensor:
+        """The adjoint of `gains`: Σ_m weights[m] v_m v_mᴴ."""
+        ports = len(self.codebook)
+        flat = weights @ self.rivals @ self.atoms
+        return torch.view_as_complex(flat.unflatten(-1, (ports, ports, 2)))

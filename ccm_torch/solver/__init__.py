@@ -1,0 +1,1 @@
+"""The analytic centre of the set of covariances that fit the reports."""

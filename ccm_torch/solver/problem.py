@@ -1,0 +1,74 @@
+"""The centre problem, in units where b = 1 and every CQI is 1.
+
+    maximise    Σ_i ω_i Σ_{m ≠ m₀} log(1 − g_im) + log det C − λ tr C
+    subject to  g_im₀ = 1,  tr C ≤ 1,        where g_im = v_mᴴ Q_iᴴ C Q_i v_m / η_i,  ω_i = 1 / η_i.
+
+A *relaxed* trial may miss each constraint by a share e of its CQI, at a cost of e² / 2δ_i.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ccm_torch.core.batch import Batch, choose
+from ccm_torch.nr.atoms import GainMap, align_to_report
+
+SOFTNESS = 1e-5  # δ of a relaxed trial
+
+
+@dataclass(frozen=True)
+class Problem(Batch):
+    """All reports so far. A missing report has a zero probe, which constrains nothing."""
+
+    probes: Tensor  # (trials, rounds, ports, antennas): Q̃ᴴ / √η, aligned to the reported PMI
+    weights: Tensor  # (trials, rounds): ω
+    reported: Tensor  # (trials, rounds)
+    relaxed: Tensor  # (trials,)
+    gain_map: GainMap
+    regularisation: float  # λ·b
+    use_pmi: bool = True
+    known_trace: bool = False
+
+    @classmethod
+    def empty(
+        cls,
+        trials: int,
+        antennas: int,
+        gain_map: GainMap,
+        regularisation: float,
+        *,
+        use_pmi: bool = True,
+        known_trace: bool = False,
+    ) -> Self:
+        probes = gain_map.codebook.new_zeros(trials, 0, len(gain_map.codebook), antennas)
+        weights = probes.real.new_zeros(trials, 0)
+        relaxed = probes.new_zeros(trials, dtype=torch.bool)
+        if not use_pmi:
+            gain_map = replace(gain_map, rivals=gain_map.rivals[:0])
+        return cls(
+            probes, weights, weights > 0, relaxed, gain_map, regularisation, use_pmi, known_trace
+        )
+
+    def with_report(self, pilot: Tensor, pmi: Tensor, cqi: Tensor, reported: Tensor) -> Self:
+        """One round more: `pilot` is (trials, antennas, ports) and `cqi` is in units of b."""
+        cqi = torch.where(reported, cqi, 1.0)
+        aligned = align_to_report(pilot, self.gain_map.codebook.T[pmi])
+        probe = choose(reported, aligned.mH * cqi.rsqrt()[:, None, None], pilot.new_zeros(()))
+        return replace(
+            self,
+            probes=torch.cat([self.probes, probe[:, None]], 1),
+            weights=torch.cat([self.weights, 1 / cqi[:, None]], 1),
+            reported=torch.cat([self.reported, reported[:, None]], 1),
+        )
+
+    @property
+    def softness(self) -> Tensor:
+        """δ per trial and round. Heavy barriers push harder, so their reports yield less."""
+        return SOFTNESS * self.relaxed[:, None].double() / self.weights.clamp_min(1.0)
+
+    @property
+    def reported_beams(self) -> Tensor:
+        """The rows (Q_i v_m₀)ᴴ / √η_i: (trials, rounds, antennas)."""
+        return self.probes.sum(2) * self.probes.shape[2] ** -0.5

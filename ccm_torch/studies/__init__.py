@@ -1,0 +1,1 @@
+"""Monte-Carlo studies: settings, the loop, result folders, workers, tables and plots."""
