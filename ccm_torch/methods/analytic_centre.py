@@ -10,7 +10,7 @@ from ccm_torch.methods.protocols import Context, Estimate, Report
 from ccm_torch.methods.trace_bound import historical_precision, historical_trace_bound
 from ccm_torch.nr.atoms import GainMap
 from ccm_torch.solver.centre import solve_centre
-from ccm_torch.solver.newton import Point
+from ccm_torch.solver.point import Point
 from ccm_torch.solver.problem import Problem
 
 
@@ -46,7 +46,7 @@ class AnalyticCentre:
         self.problem = self.problem.with_report(
             report.pilot, report.pmi, report.cqi / self.bound, wanted
         )
-        solution = solve_centre(self.problem, self.point.grown(self.problem), wanted)
+        solution = solve_centre(self.problem, self.point, wanted)
         self.point = solution.point
         self.residual = torch.where(wanted, solution.residual, self.residual)
         self.collapsed = self.collapsed | (solution.status == Status.COLLAPSED)

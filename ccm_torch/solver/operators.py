@@ -120,7 +120,3 @@ class Rows(Batch):
         """The part of `packed` that leaves the rows alone, and the multipliers of the rest."""
         multipliers = self.solve_gram(self.apply(packed))
         return packed - self.adjoint(multipliers), multipliers
-
-    def restore(self, packed: Tensor, target: Tensor) -> Tensor:
-        """The nearest vector to `packed` that meets the rows."""
-        return packed + self.adjoint(self.solve_gram(target - self.apply(packed)))

@@ -15,7 +15,7 @@ from torch import Tensor
 from ccm_torch.core.batch import Batch, choose
 from ccm_torch.nr.atoms import GainMap, align_to_report
 
-SOFTNESS = 1e-5  # δ of a relaxed trial
+GIVE = 0.02  # roughly the share by which a relaxed trial misses a report that it could have met
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,8 @@ class Problem(Batch):
     @property
     def softness(self) -> Tensor:
         """δ per trial and round. Heavy barriers push harder, so their reports yield less."""
-        return SOFTNESS * self.relaxed[:, None].double() / self.weights.clamp_min(1.0)
+        push = self.probes.shape[-1] + self.weights * len(self.gain_map.rivals)
+        return self.relaxed[:, None] / push * GIVE
 
     @property
     def reported_beams(self) -> Tensor:

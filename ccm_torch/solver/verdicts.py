@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.linalg import abs2, smallest_eigenvalue, squared_norm
-from ccm_torch.solver.newton import Linearisation, Point
+from ccm_torch.solver.newton import Linearisation
 from ccm_torch.solver.operators import RivalGains
+from ccm_torch.solver.point import Point
 from ccm_torch.solver.problem import Problem
 
 POINT_WIDTH = 1e-5  # a set this narrow, relative to ‖C‖_F, is a point
@@ -45,4 +46,9 @@ def has_collapsed(point: Point, equations: Linearisation) -> Tensor:
     free = rows.pack((probe + probe.mH).expand_as(basis))
     free = rows.project(rows.project(free)[0])[0]
     width = squared_norm(basis @ rows.matrix(free) @ basis.mH) / squared_norm(point.covariance)
-    return (width < POINT_WIDTH**2) & (equations.infeasibility < POINT_INFEASIBILITY)
+    return (width < POINT_WIDTH**2) & (infeasibility(equations) < POINT_INFEASIBILITY)
+
+
+def infeasibility(equations: Linearisation) -> Tensor:
+    """The largest share by which the point misses a constraint."""
+    return torch.cat([equations.target.abs(), -equations.margin.flatten(1)], 1).amax(1)
