@@ -1,1 +1,1 @@
-"""The `ccm` command. Modules here import torch only once a command runs."""
+"""The `ccm` command. Nothing here imports torch until a command needs it."""

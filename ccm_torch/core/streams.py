@@ -14,7 +14,7 @@ _MULTIPLIERS = (0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64)
 
 
 def _fold(bits: Tensor, shift: int) -> Tensor:
-    return bits ^ ((bits >> shift) & (2 ** (64 - shift) - 1))
+    return bits ^ ((bits >> shift) & ((1 << 64 - shift) - 1))
 
 
 def _splitmix(keys: Tensor, positions: Tensor) -> Tensor:

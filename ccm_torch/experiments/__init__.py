@@ -1,1 +1,1 @@
-"""The paper's figures and our comparison, each runnable with `python -m`."""
+"""The paper's figures and ours. Each module declares a study and its plot."""

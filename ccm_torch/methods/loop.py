@@ -10,7 +10,7 @@ from ccm_torch.core.errors import InputError
 from ccm_torch.core.linalg import squared_norm
 from ccm_torch.core.status import Status
 from ccm_torch.core.streams import Streams
-from ccm_torch.methods.names import resolve_method
+from ccm_torch.methods.names import Pairing
 from ccm_torch.methods.protocols import Context, Estimate, Estimator, PilotDesign, Report
 from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.nr.panel import panel_for, port_layout
@@ -22,7 +22,7 @@ class Loop:
 
     def __init__(
         self,
-        method: str,
+        pairing: Pairing,
         first_pilot: Tensor,
         settings: MethodSettings,
         *,
@@ -46,7 +46,6 @@ class Loop:
             rank=rank,
             historical_covariance=historical_covariance,
         )
-        pairing = resolve_method(method)
         self.context = context
         self.estimator: Estimator = pairing.estimator(context)
         self.design: PilotDesign = pairing.design(
@@ -100,7 +99,9 @@ class Loop:
             for key, value in fields.items()
         }
         status = status.masked_fill(~good, Status.FAILED.value)
-        self.estimate = Estimate(**held, status=status.masked_fill(~received, Status.NO_REPORT.value))
+        self.estimate = Estimate(
+            **held, status=status.masked_fill(~received, Status.NO_REPORT.value)
+        )
         return self.estimate
 
 

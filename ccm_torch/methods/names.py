@@ -14,6 +14,7 @@ _RANDOM = "ccm_torch.methods.neutral_cuts:RandomCut"
 _PRINCIPAL = "ccm_torch.methods.neutral_cuts:PrincipalCut"
 _POSTERIOR = "ccm_torch.methods.posterior.estimator:PosteriorMean"
 METHODS = {
+    "posterior": (_POSTERIOR, "ccm_torch.methods.posterior.pilots:UncertaintyPilots"),
     "cutting-plane": (_CENTRE, "ccm_torch.methods.neutral_cuts:NeutralCut"),
     "cutting-plane-random": (_CENTRE, _RANDOM),
     "cutting-plane-principal": (_CENTRE, _PRINCIPAL),
@@ -22,7 +23,6 @@ METHODS = {
         "ccm_torch.methods.baseline:BeamAverage",
         "ccm_torch.methods.baseline:UnbiasedBases",
     ),
-    "posterior": (_POSTERIOR, "ccm_torch.methods.posterior.pilots:UncertaintyPilots"),
 }
 BENCHMARKS = ("type1", "type2")
 

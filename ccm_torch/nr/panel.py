@@ -52,7 +52,7 @@ class Panel:
     def reordering(self, order: str) -> list[int]:
         """Indices that take antennas stored in `order` (fastest axis first) to `vhp`."""
         sizes = {"v": self.rows, "h": self.columns, "p": 2}
-        first, second, third = order
+        first, second, third = tuple(order)
         stride = {first: 1, second: sizes[first], third: sizes[first] * sizes[second]}
         return [
             polarisation * stride["p"] + column * stride["h"] + row * stride["v"]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.linalg import squared_norm
-from ccm_torch.nr.panel import Panel
+from ccm_torch.nr.panel import Panel, port_layout
 from ccm_torch.nr.type1 import dft_beams
 
 BEAM_TO_BEAM_PHASE = 5 * math.pi / 8  # as in the pilots that the paper's authors use
@@ -30,6 +30,15 @@ def sector_pilots(panel: Panel, ports: Panel) -> Tensor:
     down = (groups / groups.sum(0).sqrt()).to(across.dtype)
     pilots = torch.einsum("pq,sch,rv->spcrqhv", torch.eye(2, dtype=across.dtype), across, down)
     return pilots.reshape(-1, panel.size, ports.size)
+
+
+def first_pilots(panel: str = "8x2", ports: int = 8) -> Tensor:
+    """The sector pilots among which a study chooses the first: (sectors, antennas, ports).
+
+    >>> first_pilots("8x2", 8).shape
+    torch.Size([7, 32, 8])
+    """
+    return sector_pilots(Panel.parse(panel), port_layout(ports))
 
 
 def best_sector(channel: Tensor, sectors: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ def type2_beam(target: Tensor, panel: Panel, beams: int) -> Tensor:
     basis = _strongest_beams(halves, panel, beams)
     coefficients = _quantise((halves @ basis.mH).flatten(1), FINE_COEFFICIENTS[beams])
     precoder = (coefficients.unflatten(1, (2, -1)) @ basis).flatten(1)
-    return precoder / abs2(precoder).sum(1, keepdim=True).sqrt()
+    return torch.nn.functional.normalize(precoder)
 
 
 def type2_bits(panel: Panel, beams: int) -> int:

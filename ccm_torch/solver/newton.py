@@ -162,7 +162,9 @@ def advance(
     )
 
     off_centre = (-problem.weights[..., None]).addcmul(moved.slack, moved.price).norm(dim=2)
-    squared = (off_centre.square() / problem.weights).sum(1) + (diagonal.square() - 1).square().sum(1)
+    squared = (off_centre.square() / problem.weights).sum(1) + (diagonal.square() - 1).square().sum(
+        1
+    )
     # The linear equations hold only after a full step on the final problem.
     changed = (moved.trace_binds != point.trace_binds) | (moved.softness != point.softness).any(1)
     unfinished = (1 - length) + changed

@@ -39,7 +39,7 @@ class Point(Batch):
     def grown(self, problem: Problem) -> Self:
         """With the rounds that `problem` has added, which need not be feasible.
 
-        In a relaxed trial they start out soft: a contradiction met at full stiffness jams the steps.
+        In a relaxed trial they start out soft: a contradiction at full stiffness jams the steps.
         """
         known = self.slack.shape[1]
         weights, goal = problem.weights[:, known:], problem.softness

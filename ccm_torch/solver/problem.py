@@ -6,6 +6,7 @@
 A *relaxed* trial may miss each constraint by a share e of its CQI, at a cost of e² / 2δ_i.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -72,4 +73,4 @@ class Problem(Batch):
     @property
     def reported_beams(self) -> Tensor:
         """The rows (Q_i v_m₀)ᴴ / √η_i: (trials, rounds, antennas)."""
-        return self.probes.sum(2) * self.probes.shape[2] ** -0.5
+        return self.probes.sum(2) / math.sqrt(self.probes.shape[2])

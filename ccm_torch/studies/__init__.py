@@ -1,1 +1,1 @@
-"""Monte-Carlo studies: settings, the loop, result folders, workers, tables and plots."""
+"""Monte-Carlo studies: settings, the loop, blocks on disk, workers, tables and plots."""

@@ -1,0 +1,26 @@
+"""ccm report."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from ccm_torch.cli.display import say, show_results
+from ccm_torch.core.errors import InputError
+from ccm_torch.studies.folder import ResultFolder
+from ccm_torch.studies.report import write_report
+from ccm_torch.studies.results import gather
+from ccm_torch.studies.settings import Study
+
+
+def main(folder: Path, stop_at: str | None = None) -> None:
+    held = ResultFolder(folder)
+    if stop_at is not None:
+        manifest, target = held.manifest(), Study.options()["stop_at"].convert("stop_at", stop_at)
+        replace(manifest, settings=manifest.settings | {"stop_at": target}).write(
+            held.manifest_path
+        )
+    results = gather(held, say)
+    show_results(results)
+    if not results.summary:
+        raise InputError(f"{folder} has no finished block yet")
+    write_report(held, results)
+    say(f"results are in {folder}")

@@ -1,0 +1,37 @@
+"""ccm run."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ccm_torch.cli.display import Terminal, say, show_results
+from ccm_torch.studies.folder import ResultFolder
+from ccm_torch.studies.manifest import DEFAULT_PLOTS, Plot
+from ccm_torch.studies.runner import prepare
+from ccm_torch.studies.settings import Execution, Study
+from ccm_torch.studies.study_file import load_settings
+
+
+def settings_from(study_file: str | None, flags: dict[str, Any]) -> tuple[Study, Execution]:
+    path = Path(study_file) if study_file else None
+    return load_settings(path, flags, {"out": Path("results") / (path.stem if path else "run")})
+
+
+def run_in_terminal(
+    study: Study,
+    execution: Execution,
+    plots: Sequence[Plot] = DEFAULT_PLOTS,
+    lenders: Sequence[Path] = (),
+) -> None:
+    """`lenders` are folders whose blocks serve wherever they hold the same curve."""
+    with Terminal() as terminal:
+        run = prepare(study, execution, terminal, plots)
+        for lender in lenders:
+            run.folder.borrow(ResultFolder(lender), run.manifest)
+        run.compute(execution)
+    show_results(run.finish(execution))
+    say(f"results are in {run.folder.path}")
+
+
+def main(study_file: str | None, **flags: Any) -> None:
+    run_in_terminal(*settings_from(study_file, flags))

@@ -1,0 +1,9 @@
+"""Figure 4: RMSE against rounds, for a UE with one antenna."""
+
+from ccm_torch.experiments.figure import RMSE, Figure
+from ccm_torch.studies.manifest import Plot
+
+FIGURE = Figure(Plot("fig4", RMSE, "Covariance error, single-antenna UE"), {"ue_antennas": 1})
+
+if __name__ == "__main__":
+    raise SystemExit(FIGURE.main())

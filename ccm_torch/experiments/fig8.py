@@ -1,0 +1,12 @@
+"""Figure 8: the baseline under channel-estimate error at the UE."""
+
+from ccm_torch.experiments.figure import RMSE, Figure
+from ccm_torch.studies.manifest import Plot
+
+FIGURE = Figure(
+    Plot("fig8", RMSE, "Baseline under channel-estimate error"),
+    {"methods": ("baseline",), "sweep": {"ceq_db": [None, 10, 5, 0, -5]}},
+)
+
+if __name__ == "__main__":
+    raise SystemExit(FIGURE.main())

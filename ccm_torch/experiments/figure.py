@@ -1,0 +1,33 @@
+"""A figure as a command with the flags of `ccm run`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ccm_torch.cli.app import add_run_flags
+from ccm_torch.cli.exits import exit_status
+from ccm_torch.cli.flags import Parser
+from ccm_torch.studies.manifest import Plot
+
+RMSE, PRECISION = ("rmse_db",), ("beam_precision",)
+WITH_BENCHMARKS = ("cutting-plane", "baseline", "type1", "type2")
+
+
+@dataclass(frozen=True)
+class Figure:
+    plot: Plot
+    settings: Mapping[str, Any] = field(default_factory=dict)  # where not the paper's defaults
+
+    def run(self, flags: Mapping[str, Any], lenders: Sequence[Path] = ()) -> None:
+        from ccm_torch.cli.run import run_in_terminal  # so that --help needs no torch
+        from ccm_torch.studies.study_file import load_settings
+
+        defaults = {"out": Path("results") / self.plot.name, **self.settings}
+        run_in_terminal(*load_settings(None, flags, defaults), [self.plot], lenders)
+
+    def main(self, arguments: Sequence[str] | None = None) -> int:
+        name = self.plot.name
+        parser = Parser(prog=f"python -m ccm_torch.experiments.{name}", description=self.plot.title)
+        add_run_flags(parser, {"out": f"results/{name}", **self.settings})
+        return exit_status(lambda: self.run(vars(parser.parse_args(arguments))))

@@ -1,0 +1,133 @@
+"""Working out what each axis of a channel array stands for."""
+
+import itertools
+
+import numpy as np
+
+from ccm_torch.core.errors import InputError, unknown_name
+from ccm_torch.files.arrays import Array
+
+ROLES = ("trial", "subcarrier", "ue", "antenna", "part", "1")
+_SYNONYMS = {"trials": "trial", "rx": "ue", "tx": "antenna", "bs": "antenna", "freq": "subcarrier"}
+LARGEST_GUESSED_UE = 8  # a longer axis is not taken for UE antennas unless --axes says so
+HERMITIAN_TOLERANCE = 1e-4
+
+Axes = tuple[str, ...]
+
+
+def parse_axes(text: str, shape: tuple[int, ...], antennas: int) -> Axes:
+    """A role per axis. Axes of length 1 may be left out."""
+    words = [_SYNONYMS.get(word.strip(), word.strip()) for word in text.lower().split(",")]
+    for word in words:
+        if word not in ROLES:
+            raise unknown_name("axis", word, ROLES)
+    if len(words) != len(shape):
+        if len(words) != sum(size > 1 for size in shape):
+            raise InputError(f"--axes names {len(words)} axes, but the array has shape {shape}")
+        remaining = iter(words)
+        words = [next(remaining) if size > 1 else "1" for size in shape]
+    if (words.count("antenna"), words.count("ue")) not in ((1, 0), (1, 1), (2, 0)):
+        raise InputError(
+            "--axes needs 'antenna' once (channels) or twice and no 'ue' (covariances)"
+        )
+    if words.count("part") > 1:
+        raise InputError("--axes can name 'part' only once")
+    for word, size in zip(words, shape, strict=True):
+        expected = {"antenna": antennas, "part": 2, "1": 1}.get(word, size)
+        if size != expected:
+            hint = "; set --panel" if word == "antenna" else ""
+            raise InputError(f"--axes: the '{word}' axis has {size} entries, not {expected}{hint}")
+    return tuple(words)
+
+
+def guess_axes(array: Array, antennas: int, from_matlab: bool) -> Axes:
+    """The one reading that fits. Trials come first or last, and `part` is never guessed."""
+    readings = _readings(array, antennas)
+    if len(readings) > 1:
+        readings = [
+            r for r in readings if _is_conventional(r, array.shape, from_matlab)
+        ] or readings
+    if len(readings) == 1:
+        return readings[0]
+    if not readings:
+        raise InputError(
+            f"cannot tell what the axes of shape {array.shape} are; name them with --axes"
+        )
+    options = " or ".join(f"--axes {','.join(reading)}" for reading in readings[:3])
+    raise InputError(f"shape {array.shape} can be read in more than one way: give {options}")
+
+
+def _readings(array: Array, antennas: int) -> list[Axes]:
+    long = [axis for axis, size in enumerate(array.shape) if size > 1]
+    sized = [axis for axis in long if array.shape[axis] == antennas]
+    if len(long) > 4:
+        return []
+    pairs = list(itertools.combinations(sized, 2))
+    covariances = [pair for pair in pairs if _mostly_hermitian(array, *pair)]
+    choices: list[tuple[int, ...]] = [*covariances] or [*((axis,) for axis in sized), *pairs]
+    readings = []
+    for chosen in choices:
+        others = [axis for axis in long if axis not in chosen]
+        for roles in _other_roles(len(others), covariance=len(chosen) == 2):
+            named = dict(zip(others, roles, strict=True)) | dict.fromkeys(chosen, "antenna")
+            if all(_is_plausible(role, axis, others, array) for axis, role in named.items()):
+                readings.append(tuple(named.get(axis, "1") for axis in range(array.ndim)))
+    return readings
+
+
+def _other_roles(count: int, covariance: bool) -> list[tuple[str, ...]]:
+    if covariance:
+        return list(itertools.permutations(("trial", "subcarrier")[:count], count))
+    if count == 1:
+        return [("trial",), ("ue",)]
+    roles = list(itertools.permutations(("trial", "ue", "subcarrier")[:count]))
+    return [*roles, ("trial", "subcarrier"), ("subcarrier", "trial")] if count == 2 else roles
+
+
+def _is_plausible(role: str, axis: int, others: list[int], array: Array) -> bool:
+    size = array.shape[axis]
+    if role == "trial":
+        return axis in (others[0], others[-1])
+    if role == "subcarrier":
+        return size > 4
+    return role != "ue" or int(size) <= LARGEST_GUESSED_UE
+
+
+def _mostly_hermitian(array: Array, first: int, second: int) -> bool:
+    """Judged on the typical matrix, so that one bad trial is reported as such later."""
+    matrices = np.moveaxis(array, (first, second), (-2, -1)).reshape(-1, *[array.shape[first]] * 2)
+    sample = np.nan_to_num(matrices[:64].astype(complex))
+    skew = np.abs(sample - sample.conj().swapaxes(1, 2)).max((1, 2))
+    return bool(np.mean(skew <= HERMITIAN_TOLERANCE * np.abs(sample).max((1, 2))) >= 0.5)
+
+
+def _is_conventional(reading: Axes, shape: tuple[int, ...], from_matlab: bool) -> bool:
+    """Whether H stands as (UE antennas, antennas) with the trials outside it, at either end.
+
+    That settles small cases such as (4, 2, 32). With a subcarrier axis, which could swap with the
+    trials, only the usual end counts: last for MATLAB and first otherwise.
+    """
+    roles = [role for role in reading if role != "1"]
+    if "trial" not in roles:
+        return len(shape) > 2 and shape[-1 if from_matlab else 0] == 1
+    at_start, at_end = reading[0] == "trial", reading[-1] == "trial"
+    if "subcarrier" in roles:
+        return False
+    if "ue" not in roles:
+        return len(shape) > 2 and (at_end if from_matlab else at_start)
+    return roles in (["trial", "ue", "antenna"], ["ue", "antenna", "trial"]) and (
+        at_start or at_end
+    )
+
+
+def arrange(array: Array, axes: Axes) -> Array:
+    """As complex (trials, subcarriers, UE antennas or antennas, antennas)."""
+    order = sorted(range(array.ndim), key=lambda axis: ROLES.index(axes[axis]))
+    sizes = dict.fromkeys(ROLES, 1)
+    for role, size in zip(axes, array.shape, strict=True):
+        sizes[role] *= size
+    antennas = array.shape[axes.index("antenna")]
+    shaped = array.transpose(order).reshape(
+        sizes["trial"], sizes["subcarrier"], -1, antennas, sizes["part"]
+    )
+    return shaped[..., 0] + 1j * shaped[..., 1] if "part" in axes else shaped[..., 0]

@@ -1,0 +1,46 @@
+"""Checking a file before it is read, and decoding text as editors and spreadsheets save it."""
+
+import codecs
+import io
+import zipfile
+from pathlib import Path
+
+from ccm_torch.core.errors import InputError
+from ccm_torch.core.limits import check_limit
+
+
+def check_file(path: Path, limit: int) -> None:
+    if not path.is_file():
+        raise InputError(f"{path} is a folder" if path.is_dir() else f"no such file: {path}")
+    if not path.stat().st_size:
+        raise InputError(f"{path} is empty")
+    check_limit(f"bytes in {path}", path.stat().st_size, limit)
+
+
+def check_unpacked_size(path: Path, limit: int) -> None:
+    with zipfile.ZipFile(path) as archive:
+        check_limit(f"unpacked bytes in {path}", sum(i.file_size for i in archive.filelist), limit)
+
+
+def read_text(path: Path, limit: int) -> str:
+    """The file's text, with every kind of line end as a newline."""
+    check_file(path, limit)
+    try:
+        text = _decode(path.read_bytes())
+    except (OSError, UnicodeDecodeError) as error:
+        raise InputError(f"cannot read {path} as text: {error}") from error
+    return io.StringIO(text.rstrip("\x1a").lstrip("\ufeff"), newline=None).read()
+
+
+def _decode(raw: bytes) -> str:
+    """By the byte-order mark, else UTF-16 by its zero bytes, else UTF-8, else Windows-1252."""
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return raw.decode("utf-32")
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16")
+    if raw.count(0) > len(raw) // 4:
+        return raw.decode("utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be")
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")

@@ -1,0 +1,1 @@
+"""The base station as users drive it: from their own simulator, or from a recorded log."""

@@ -1,0 +1,130 @@
+"""A result folder on disk: its manifest and its finished blocks."""
+
+import re
+import shutil
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ccm_torch.core.errors import InputError, RunError
+from ccm_torch.files.arrays import Array, write_arrays
+from ccm_torch.files.atomic import PARTIAL_SUFFIX, atomic_write, ensure_writable
+from ccm_torch.studies.manifest import Manifest
+
+SUMMARY, STOPPING, TRIALS = "summary.csv", "stopping.csv", ("trials.npz", "trials.mat")
+PLOT_SUFFIXES = (".png", ".pdf")
+ABANDONED_SECONDS = 3600
+
+Notify = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class ResultFolder:
+    path: Path
+
+    @property
+    def manifest_path(self) -> Path:
+        return self.path / "run.json"
+
+    def manifest(self) -> Manifest:
+        return Manifest.read(self.manifest_path)
+
+    def claim(self, wanted: Manifest, *, overwrite: bool, keep_block_size: bool) -> Manifest:
+        """Make this the folder of the `wanted` study, or refuse because it holds another."""
+        ensure_writable(self.path)
+        if overwrite:
+            self._discard()
+        # The manifest is the first file of a study, so it is looked for last.
+        taken = [path for path in self._reports(wanted) if path.exists()]
+        if taken and not (overwrite or self.manifest_path.exists() or self._has_blocks(wanted)):
+            raise InputError(
+                f"{taken[0]} is not from this study; choose another --out, or give --overwrite"
+            )
+        if not self.manifest_path.exists():
+            wanted.write(self.manifest_path, overwrite=False)
+        held = self.manifest()
+        if differences := held.differences(wanted):
+            raise InputError(
+                f"{self.path} holds another study ({'; '.join(differences)}); "
+                "choose another --out, or give --overwrite"
+            )
+        size = held.block_size if keep_block_size else wanted.block_size
+        wanted = replace(wanted, block_size=size, timings=held.timings)
+        wanted.write(self.manifest_path)
+        self._remove_abandoned()
+        return wanted
+
+    def write_block(self, fingerprint: str, trials: range, results: Mapping[str, Array]) -> None:
+        name = f"{trials.start:08}-{trials.stop:08}.npz"
+        write_arrays(self._made(fingerprint) / name, results)
+
+    def blocks(self, fingerprint: str, notify: Notify) -> Iterator[tuple[range, dict[str, Array]]]:
+        """The curve's sound blocks. A damaged one is reported and counts as missing."""
+        for path in sorted(self._blocks_path(fingerprint).glob("*.npz")):
+            if match := re.fullmatch(r"([0-9]+)-([0-9]+)", path.stem):
+                trials = range(int(match[1]), int(match[2]))
+                if results := _read_block(path, trials):
+                    yield trials, results
+                else:
+                    notify(f"warning: {path} is damaged, so its trials count as not yet run")
+
+    def finished(self, manifest: Manifest, notify: Notify) -> dict[str, list[range]]:
+        fingerprints = dict.fromkeys(curve.fingerprint for curve in manifest.curves)
+        return {key: [trials for trials, _ in self.blocks(key, notify)] for key in fingerprints}
+
+    def borrow(self, other: "ResultFolder", manifest: Manifest) -> None:
+        """Copy the blocks of the curves that `other` shares with this study."""
+        for curve in manifest.curves:
+            for source in other._blocks_path(curve.fingerprint).glob("*.npz"):
+                if not (target := self._made(curve.fingerprint) / source.name).exists():
+                    with atomic_write(target) as stream:
+                        stream.write(source.read_bytes())
+
+    def _blocks_path(self, fingerprint: str) -> Path:
+        return self.path / "blocks" / fingerprint
+
+    def _made(self, fingerprint: str) -> Path:
+        path = self._blocks_path(fingerprint)
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise RunError(f"cannot create {path}: {error.strerror}") from error
+        return path
+
+    def _has_blocks(self, manifest: Manifest) -> bool:
+        return any(self._blocks_path(curve.fingerprint).exists() for curve in manifest.curves)
+
+    def _reports(self, manifest: Manifest) -> list[Path]:
+        plots = [plot.name + suffix for plot in manifest.plots for suffix in PLOT_SUFFIXES]
+        return [self.path / Path(name).name for name in (SUMMARY, STOPPING, *TRIALS, *plots)]
+
+    def _discard(self) -> None:
+        """Remove the held study's files, and no others."""
+        with suppress(InputError):
+            for path in self._reports(self.manifest()):
+                path.unlink(missing_ok=True)
+        for path in self.path.glob("blocks/" + "[0-9a-f]" * 16):
+            shutil.rmtree(path)
+        self.manifest_path.unlink(missing_ok=True)
+
+    def _remove_abandoned(self) -> None:
+        """What a killed process was writing."""
+        for pattern in (f".*{PARTIAL_SUFFIX}", f"blocks/*/.*{PARTIAL_SUFFIX}"):
+            for path in self.path.glob(pattern):
+                with suppress(OSError):
+                    if time.time() - path.stat().st_mtime > ABANDONED_SECONDS:
+                        path.unlink()
+
+
+def _read_block(path: Path, trials: range) -> dict[str, Array] | None:
+    try:
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
+            results = dict(archive)
+        whole = len(results["beam_precision"]) == len(trials)
+        return results if whole and results.keys() >= {"seconds", "device"} else None
+    except Exception:  # the archive's checksums turn any damage into one of many errors
+        return None

@@ -1,0 +1,98 @@
+"""run.json: which study a result folder holds."""
+
+import importlib.metadata
+import json
+import platform
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+from ccm_torch.core.errors import InputError
+from ccm_torch.core.version import VERSION
+from ccm_torch.files.atomic import atomic_write
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class CurveRecord:
+    label: str
+    method: str
+    trials: int
+    rounds: int
+    report_bits: int
+    settings: dict[str, Any]  # those that decide the result, where not at their defaults
+    fingerprint: str  # of the method and those settings; names the curve's blocks
+
+
+@dataclass(frozen=True)
+class Plot:
+    name: str  # of its files
+    metrics: tuple[str, ...]  # a panel for each
+    title: str = ""
+    against: tuple[str, ...] = ("round",)  # a panel for each of "round" and "feedback_bits"
+
+
+DEFAULT_PLOTS = (Plot("rmse", ("rmse_db",)), Plot("beam_precision", ("beam_precision",)))
+
+
+def software_versions() -> dict[str, str]:
+    versions = {"ccm_torch": VERSION, "python": platform.python_version()}
+    wanted = ("torch", "numpy", "sionna-no-rt", "sionna")
+    for name in wanted:
+        for found in importlib.metadata.distributions(name=name):
+            versions[name] = found.version
+    return versions
+
+
+@dataclass(frozen=True)
+class Manifest:
+    settings: dict[str, Any]
+    curves: tuple[CurveRecord, ...]
+    plots: tuple[Plot, ...]
+    block_size: int
+    device: str
+    versions: dict[str, str] = field(default_factory=software_versions)
+    timings: dict[str, Any] = field(default_factory=dict)
+
+    def write(self, path: Path, *, overwrite: bool = True) -> None:
+        content = {"format_version": FORMAT_VERSION} | asdict(self)
+        with atomic_write(path, overwrite=overwrite) as stream:
+            stream.write(json.dumps(content, indent=2, ensure_ascii=False).encode() + b"\n")
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        if not path.is_file():
+            raise InputError(f"{path.parent} is not a result folder: it has no {path.name}")
+        try:
+            content = json.loads(path.read_bytes())
+            version = content.pop("format_version")
+            if version > FORMAT_VERSION:
+                raise InputError(f"{path} has format {version}, which needs a newer ccm_torch")
+            content["curves"] = tuple(CurveRecord(**curve) for curve in content["curves"])
+            content["plots"] = tuple(Plot(**plot) for plot in content["plots"])
+            return cls(**content)
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(
+                f"{path} is damaged ({error!r}); delete it and run the study again, "
+                "which keeps the finished blocks"
+            ) from error
+
+    def differences(self, other: Self) -> list[str]:
+        """What makes `other` another study. More or fewer trials do not."""
+        here, there = ({(c.label, c.fingerprint) for c in m.curves} for m in (self, other))
+        if here == there:
+            return []
+        found = [
+            f"{name}: {self.settings.get(name)} there, {value} here"
+            for name, value in other.settings.items()
+            if name not in ("trials", "stop_at")
+            and _plain(value) != _plain(self.settings.get(name))
+        ]
+        return found or ["channels: the file's content has changed"]
+
+
+def _plain(value: Any) -> str:
+    return json.dumps(value, sort_keys=True)

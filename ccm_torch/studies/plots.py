@@ -1,0 +1,116 @@
+"""Plots of a summary, sized for one or two columns of a paper."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ccm_torch.files.atomic import atomic_write
+from ccm_torch.studies.folder import PLOT_SUFFIXES
+from ccm_torch.studies.manifest import Plot
+from ccm_torch.studies.statistics import Row
+
+AXIS_LABELS = {
+    "rmse_db": "RMSE (dB)",
+    "nmse_db": "NMSE (dB)",
+    "beam_precision": "Beam precision",
+    "round": "Feedback round",
+    "feedback_bits": "Feedback bits (PMI and a 4-bit CQI)",
+}
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = "os^Dv<P>"
+BENCHMARK_DASHES = (":", "--", "-.")
+STYLE: Any = {
+    "font.family": "STIXGeneral",
+    "mathtext.fontset": "stix",
+    "font.size": 10,
+    "axes.titlesize": 10,
+    "figure.titlesize": 10,
+    "legend.fontsize": 8.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "grid.alpha": 0.25,
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+    "text.usetex": False,
+}
+
+
+def write_plot(folder: Path, plot: Plot, summary: Sequence[Row]) -> None:
+    curves: dict[str, list[Row]] = {}
+    for row in summary:
+        curves.setdefault(row["method"], []).append(row)
+    with matplotlib.rc_context(STYLE):
+        figure = draw(plot, curves)
+        for suffix in PLOT_SUFFIXES:
+            undated = {"CreationDate": None} if suffix == ".pdf" else None
+            with atomic_write(folder / Path(plot.name + suffix).name) as stream:
+                figure.savefig(stream, format=suffix[1:], dpi=200, metadata=undated)
+
+
+def draw(plot: Plot, curves: dict[str, list[Row]]) -> Figure:
+    panels = [(metric, against) for metric in plot.metrics for against in plot.against]
+    figure = Figure(layout="constrained")
+    handles: dict[str, Any] = {}
+    for axes, panel in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+        handles = _draw_panel(axes, *panel, curves) | handles
+    labels = [label for label in curves if label in handles]
+    width = 4.2 if len(panels) == 1 else 7.4
+    columns = max(1, min(4, int(width / (0.6 + 0.056 * max(map(len, labels), default=0)))))
+    figure.set_size_inches(width, 3.1 + 0.19 * math.ceil(len(labels) / columns))
+    if labels:
+        lines = [handles[label] for label in labels]
+        blank = [" "] * len(labels)
+        legend = figure.legend(
+            lines, blank, loc="outside lower center", ncols=columns, frameon=False
+        )
+        for text, label in zip(legend.get_texts(), labels, strict=True):
+            text.set(text=label, parse_math=False)  # users' labels stay as typed
+    counts = sorted({rows[0]["trials"] for rows in curves.values()})
+    trials = f"{' to '.join(map(str, sorted({counts[0], counts[-1]})))} trials, 95% intervals"
+    figure.suptitle(f"{plot.title}\n{trials}" if plot.title else trials)
+    return figure
+
+
+def _draw_panel(
+    axes: Axes, metric: str, against: str, curves: dict[str, list[Row]]
+) -> dict[str, Any]:
+    handles, methods, benchmarks = {}, 0, 0
+    for label, rows in curves.items():
+        x, mean, low, high = (
+            np.array([row[name] for row in rows], float)
+            for name in (against, metric, f"{metric}_low", f"{metric}_high")
+        )
+        if np.isnan(mean).all():
+            continue
+        if rows[0]["rmse_db"] is None:
+            dashes = BENCHMARK_DASHES[benchmarks % len(BENCHMARK_DASHES)]
+            handles[label] = axes.axhline(mean[0], color="0.3", linestyle=dashes, linewidth=1.1)
+            if against == "feedback_bits":
+                axes.plot(x[0], mean[0], "*", color="0.3", markersize=9)
+            benchmarks += 1
+            continue
+        colour, spacing = COLOURS[methods % len(COLOURS)], max(1, len(x) // 7)
+        axes.fill_between(x, low, high, color=colour, alpha=0.13, linewidth=0)
+        (handles[label],) = axes.plot(
+            x,
+            mean,
+            color=colour,
+            linewidth=1.3,
+            marker=MARKERS[methods % len(MARKERS)],
+            markersize=4,
+            markerfacecolor="white",
+            markevery=(methods % spacing, spacing),
+        )
+        methods += 1
+    axes.set(xlabel=AXIS_LABELS[against], ylabel=AXIS_LABELS[metric])
+    axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
+    axes.set_xlim(left=0)
+    return handles

@@ -1,0 +1,72 @@
+"""Means over trials, with 95% intervals. No trial is ever left out of one."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from ccm_torch.core.status import Status
+from ccm_torch.files.arrays import Array
+from ccm_torch.studies.manifest import CurveRecord
+
+METRICS = ("rmse_db", "beam_precision", "nmse_db")
+OUTCOMES = (Status.SOLVED, Status.RELAXED, Status.COLLAPSED, Status.FAILED)
+SUMMARY_COLUMNS = (
+    *("method", "round", "trials", *METRICS),
+    *(f"{metric}_{end}" for metric in METRICS for end in ("low", "high")),
+    *(outcome.name.lower() for outcome in OUTCOMES),
+    *("feedback_bits", "predicted_precision", "bound_coverage"),
+)
+
+Row = dict[str, Any]
+
+
+def mean_interval(values: Array) -> Array:
+    """Mean, low and high end over the first axis, by Student's t; NaN ends for one trial."""
+    count, mean = len(values), values.mean(0)
+    if count == 1:
+        return np.array([mean, mean * np.nan, mean * np.nan])
+    half = scipy.special.stdtrit(count - 1, 0.975) * values.std(0, ddof=1) / np.sqrt(count)
+    return np.array([mean, mean - half, mean + half])
+
+
+def summary_rows(curve: CurveRecord, arrays: Mapping[str, Array]) -> list[Row]:
+    """A row per round. What a method does not give is None."""
+    precision, rounds = arrays["beam_precision"], np.arange(1, curve.rounds + 1)
+    intervals = {"beam_precision": mean_interval(precision).clip(0, 1)}
+    for name in arrays.keys() & {"rmse", "nmse"}:
+        linear = mean_interval(arrays[name])
+        intervals[f"{name}_db"] = 10 * np.log10(np.where(linear > 0, linear, np.nan))
+    columns: dict[str, Array] = {"round": rounds}
+    for metric, (mean, low, high) in intervals.items():
+        columns |= {metric: mean, f"{metric}_low": low, f"{metric}_high": high}
+    status = arrays.get("status", np.full(precision.shape, Status.SOLVED))
+    columns |= {outcome.name.lower(): (status == outcome).sum(0) for outcome in OUTCOMES}
+    columns["feedback_bits"] = curve.report_bits * (rounds if "status" in arrays else rounds**0)
+    if "predicted_precision" in arrays:
+        columns["predicted_precision"] = arrays["predicted_precision"].mean(0)
+    if "precision_bound" in arrays:
+        columns["bound_coverage"] = (precision >= arrays["precision_bound"]).mean(0)
+    blank = dict.fromkeys(SUMMARY_COLUMNS) | {"method": curve.label, "trials": len(precision)}
+    return [
+        blank | {name: col[index].item() for name, col in columns.items() if ~np.isnan(col[index])}
+        for index in range(curve.rounds)
+    ]
+
+
+def stopping_row(curve: CurveRecord, arrays: Mapping[str, Array], target: float) -> Row:
+    """Each trial stops once its bound reaches `target`, or else after the last round."""
+    sure = arrays["precision_bound"] >= target
+    last = np.where(sure.any(1), sure.argmax(1), curve.rounds - 1)
+    precision = arrays["beam_precision"][np.arange(len(last)), last]
+    return {
+        "method": curve.label,
+        "stop_at": target,
+        "trials": len(last),
+        "stopped": int(sure.any(1).sum()),
+        "mean_rounds": float(last.mean() + 1),
+        "median_rounds": float(np.median(last) + 1),
+        "beam_precision": float(precision.mean()),
+        "share_on_target": float((precision >= target).mean()),
+    }

@@ -1,0 +1,64 @@
+"""Settings from a TOML file, with flags or keyword arguments on top."""
+
+import sys
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ccm_torch.core.errors import InputError, unknown_name
+from ccm_torch.core.limits import MAX_TABLE_BYTES
+from ccm_torch.files.text import read_text
+from ccm_torch.studies.settings import MODELS, Execution, Study
+
+
+def load_settings(
+    path: Path | None, overrides: Mapping[str, Any], defaults: Mapping[str, Any] | None = None
+) -> tuple[Study, Execution]:
+    """`defaults`, then the file, then `overrides`. Setting a swept value ends its sweep."""
+    values: dict[str, Any] = {}
+    for layer in (defaults or {}, _read(path) if path else {}, overrides):
+        layer = _spelt_out(layer)
+        sweep = {key: swept for key, swept in values.get("sweep", {}).items() if key not in layer}
+        values |= layer | {"sweep": sweep | layer.get("sweep", {})}
+    execution = {name: values.pop(name) for name in Execution.options() if name in values}
+    return Study(**values), Execution(**execution)
+
+
+def _spelt_out(layer: Mapping[str, Any]) -> dict[str, Any]:
+    known = [*Study.options(), *Execution.options()]
+    values = {}
+    for key, value in layer.items():
+        name = key.replace("-", "_")
+        if name not in known:
+            raise unknown_name("setting", key, known)
+        if name in values:
+            raise InputError(f"{name} is set twice")
+        values[name] = value
+    sweep = Study.options()["sweep"].convert("sweep", values.get("sweep")) or {}
+    return values | {"sweep": {Study.known_name(key): swept for key, swept in sweep.items()}}
+
+
+def _read(path: Path) -> dict[str, Any]:
+    text = read_text(path, MAX_TABLE_BYTES)
+    try:
+        values = _spelt_out(tomllib.loads(text))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+    # A study file travels with its channels and its methods, so both are looked for beside it.
+    folder = path.resolve().parent
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+    if "channels" in values:
+        values["channels"] = _beside(folder, values["channels"])
+    if isinstance(swept := values["sweep"].get("channels"), list):
+        values["sweep"]["channels"] = [_beside(folder, name) for name in swept]
+    return values
+
+
+def _beside(folder: Path, channels: Any) -> Any:
+    is_file = isinstance(channels, str) and channels not in MODELS and (folder / channels).is_file()
+    return str(folder / channels) if is_file else channels
