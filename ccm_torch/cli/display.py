@@ -12,6 +12,7 @@ from rich.table import Table
 from ccm_torch.core.status import Status
 from ccm_torch.studies.results import Results
 from ccm_torch.studies.runner import Observer
+from ccm_torch.studies.statistics import Row
 
 
 def say(text: str) -> None:
@@ -26,6 +27,14 @@ def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]])
         table.add_row(*("" if cell is None else str(cell) for cell in row))
     width = None if sys.stdout.isatty() else 1000
     Console(markup=False, emoji=False, highlight=False, width=width).print(table)
+
+
+def show_rows(title: str, rows: Sequence[Row]) -> None:
+    cells = (
+        [f"{cell:.4g}" if isinstance(cell, float) else cell for cell in row.values()]
+        for row in rows
+    )
+    show_table(title, [name.replace("_", " ") for name in rows[0]], cells)
 
 
 class Terminal(Observer):
@@ -83,14 +92,7 @@ def show_results(results: Results) -> None:
         if failed:
             say(f"warning: {failed} trials of {label} failed; the means use their last estimate")
     if results.stopping:
-        show_table(
-            "Rounds used when each trial stops at its 90% bound",
-            [name.replace("_", " ") for name in results.stopping[0]],
-            (
-                [f"{cell:.4g}" if isinstance(cell, float) else cell for cell in row.values()]
-                for row in results.stopping
-            ),
-        )
+        show_rows("Rounds used when each trial stops at its 90% bound", results.stopping)
     elif last and results._manifest.settings.get("stop_at") is not None:
         say("warning: --stop-at needs a method that bounds its precision, such as posterior")
     for label, parts in results.missing.items():

@@ -85,12 +85,12 @@ def _other_roles(count: int, covariance: bool) -> list[tuple[str, ...]]:
 
 
 def _is_plausible(role: str, axis: int, others: list[int], array: Array) -> bool:
-    size = array.shape[axis]
+    size: int = array.shape[axis]
     if role == "trial":
         return axis in (others[0], others[-1])
     if role == "subcarrier":
         return size > 4
-    return role != "ue" or int(size) <= LARGEST_GUESSED_UE
+    return role != "ue" or size <= LARGEST_GUESSED_UE
 
 
 def _mostly_hermitian(array: Array, first: int, second: int) -> bool:

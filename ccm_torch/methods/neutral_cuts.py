@@ -70,7 +70,8 @@ class NeutralCut:
         spectrum = self._spectrum(roots) * (roots[:, :ports] > 0)
         factor = target_factor(self.context.codebook.T[self._codeword(estimate, report)], spectrum)
 
-        noise = streams.normal(antennas, ports)
+        # Drawn per antenna, so that the pilot does not depend on how `eigh` picks its basis.
+        noise = vectors.mH @ streams.normal(antennas, ports)
         direction = noise * (roots[:, :, None] > 0) * (spectrum[:, None] > 0)
         if self.settings.rotation == "designed":
             history = report.pilot + HISTORY_DECAY * self.history
@@ -124,5 +125,6 @@ class PrincipalCut:
         ports = report.pilot.shape[-1]
         values, vectors = spectrum_in_units_of_b(estimate)
         roots = values[:, :ports].maximum(RANK_THRESHOLD * values[:, :1]).rsqrt()
-        rotation = polar_factor(self.streams.normal(ports, ports))
-        return (vectors[..., :ports] * roots[:, None]) @ rotation
+        leading = vectors[..., :ports]
+        rotation = polar_factor(leading.mH @ self.streams.normal(*leading.shape[1:]))
+        return (leading * roots[:, None]) @ rotation

@@ -50,4 +50,4 @@ class MethodSettings(Options):
         "designed", str, "Table I strategy for X in cutting-plane", choices=("designed", "random")
     )
 
-    chains: int = option(16, int, "Markov chains per trial in posterior", low=4, high=1024)
+    chains: int = option(12, int, "Markov chains per trial in posterior", low=4, high=1024)

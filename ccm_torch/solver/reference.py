@@ -7,6 +7,7 @@ Nothing here comes from the batched solver. Both routes are practical up to abou
 """
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -109,13 +110,14 @@ class RealModel:
         ]
         self.problem = cp.Problem(cp.Maximize(objective), constraints)
 
-    def solve_by_layer(self, **solver_arguments: Any) -> Array:
+    def as_layer(self) -> Callable[..., Array]:
+        """A function from SCS's options to the centre."""
         layers = import_extra("cvxpylayers.torch", "reference")
         layer = layers.CvxpyLayer(self.problem, self.parameters, [self.coordinates])
-        tensors = [torch.tensor(value) for value in self.values]
-        return from_coordinates(layer(*tensors, solver_args=solver_arguments)[0].numpy())
+        data = [torch.tensor(value) for value in self.values]
+        return lambda **options: from_coordinates(layer(*data, solver_args=options)[0].numpy())
 
 
 def cvxpylayers_centre(instance: Instance) -> Array:
     """By cvxpylayers and SCS, with C embedded in a real matrix of twice the size."""
-    return RealModel(instance).solve_by_layer(eps=1e-10, max_iters=200_000)
+    return RealModel(instance).as_layer()(eps=1e-9, max_iters=200_000)

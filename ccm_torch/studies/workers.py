@@ -19,7 +19,7 @@ from ccm_torch.studies.blocks import Block, compute_block
 from ccm_torch.studies.curves import Curve
 
 WORKER_BYTES = 2**30
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 _PARENTS_SIGNALS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR2") if hasattr(signal, name)
 ]
@@ -43,7 +43,7 @@ def run_blocks(jobs: Iterable[Job], places: Sequence[torch.device], deliver: Del
         return
     # An executor each ties a worker to its GPU.
     executors = [
-        loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD)
+        loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=ONE_THREAD)
         for _ in places
     ]
     try:

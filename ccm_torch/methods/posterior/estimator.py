@@ -9,7 +9,7 @@ from ccm_torch.methods.posterior.confidence import beam_confidence
 from ccm_torch.methods.posterior.likelihood import Evidence, Likelihood
 from ccm_torch.methods.posterior.prior import Prior
 from ccm_torch.methods.posterior.sampler import Target, restart_stuck, trajectory, whiten
-from ccm_torch.methods.posterior.trust import power_ratio, weigh_reports
+from ccm_torch.methods.posterior.trust import exactness, power_ratio, weigh_reports
 from ccm_torch.methods.protocols import Context, Estimate, Report
 from ccm_torch.nr.atoms import align_to_report
 
@@ -55,7 +55,9 @@ class PosteriorMean:
         rows = samples.flatten(1, 2)
         shape = hermitian(rows.mH @ rows) / samples.shape[1]
         trace = (power.log() - log_scales).mean(1).exp() / self.unit
-        predicted, bound = beam_confidence(samples, eigh_descending(shape)[1][..., 0])
+        predicted, bound = beam_confidence(
+            samples, eigh_descending(shape)[1][..., 0], self.received.sum(1), exactness(evidence)
+        )
         return Estimate(
             shape * trace[:, None, None], predicted_precision=predicted, precision_bound=bound
         )

@@ -37,3 +37,9 @@ def weigh_reports(
         floor=torch.where(received, floor, 1.0)[:, None],
         inflation=(1 + CQI_INFLATION * noise.sqrt())[:, None],
     )
+
+
+def exactness(evidence: Evidence) -> Tensor:
+    """Per trial, 1 for reports without noise or rounding, falling towards 0 with either."""
+    trust = (evidence.sharpness / SHARPNESS + evidence.cqi_weight.sqrt() * CQI_SPREAD) / 2
+    return trust.sum((1, 2)) / (trust > 0).sum((1, 2)).clamp_min(1)

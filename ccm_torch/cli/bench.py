@@ -1,0 +1,65 @@
+"""ccm bench."""
+
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import loky
+
+from ccm_torch.cli.display import say, show_rows
+from ccm_torch.core.devices import describe_device, resolve_devices
+from ccm_torch.core.errors import InputError
+from ccm_torch.diagnostics.meters import processor_name
+from ccm_torch.diagnostics.peers import compare_with_peers
+from ccm_torch.diagnostics.problems import Sample
+from ccm_torch.diagnostics.settings import Bench
+from ccm_torch.diagnostics.throughput import size_costs, study_costs
+from ccm_torch.files.atomic import atomic_write, ensure_writable
+from ccm_torch.nr.panel import Panel
+from ccm_torch.studies.blocks import CPU_BLOCK, GPU_BLOCK
+from ccm_torch.studies.manifest import software_versions
+from ccm_torch.studies.statistics import Row
+
+TITLES = {
+    "studies": "Whole studies on UMa: 32 antennas, 8 ports, 35 rounds",
+    "peers": "One cold solve at 32 antennas and 10 rounds, on one core or GPU",
+    "sizes": "One block of 4 trials, on one core or GPU",
+}
+
+
+def main(**flags: Any) -> None:
+    bench = Bench(**flags)
+    devices, out = resolve_devices(bench.device), Path(bench.out)
+    if out.is_dir():
+        raise InputError(f"--out must name a file, but {out} is a folder")
+    ensure_writable(out.parent)
+    parts: dict[str, Iterator[Row]] = {"studies": study_costs(bench)}
+    if bench.peers:
+        batch = CPU_BLOCK if devices[0].type == "cpu" else GPU_BLOCK
+        parts["peers"] = compare_with_peers(Sample.draw(batch, 10, 32, Panel(2, 2)), devices[0])
+    if bench.scaling:
+        parts["sizes"] = size_costs(devices[0])
+
+    hardware = {
+        "processor": processor_name(),
+        "cores": loky.cpu_count(),
+        "device": ", ".join(describe_device(device, bench.device) for device in devices),
+    }
+    say("; ".join(f"{name}: {value}" for name, value in hardware.items()))
+    figures: dict[str, Any] = {"hardware": hardware, "versions": software_versions()}
+    for name, rows in parts.items():
+        for row in rows:
+            figures.setdefault(name, []).append({key: _as_json(cell) for key, cell in row.items()})
+            say(f"measured {next(iter(row.values()))}")
+            with atomic_write(out) as stream:
+                stream.write(json.dumps(figures, indent=2).encode() + b"\n")
+        show_rows(TITLES[name], figures[name])
+    say(f"wrote {out}")
+
+
+def _as_json(cell: Any) -> Any:
+    if isinstance(cell, float):
+        return float(f"{cell:.4g}") if math.isfinite(cell) else None
+    return cell
