@@ -16,7 +16,7 @@ from ccm_torch.nr.atoms import atom_expansion
 from ccm_torch.solver.reference import Instance, RealModel, from_coordinates, gain_rows
 from ccm_torch.studies.statistics import Row
 
-TIME_LIMIT = 300.0  # seconds per peer
+TIME_LIMIT = 180.0  # seconds per peer
 
 Timed = tuple[Array, float, str]  # the centre, the solver's own seconds, and its verdict
 

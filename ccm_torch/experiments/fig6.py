@@ -1,15 +1,16 @@
 """Figure 6: convergence on 8 antennas and 2 ports. The paper names both one and two UE antennas.
 
-On two ports the designed X returns to the same subspace, so the random X is drawn beside it.
+X is random here: on two ports the designed X keeps returning to the same subspace.
 """
 
 from ccm_torch.experiments.figure import RMSE, Figure
 from ccm_torch.studies.manifest import Plot
 
 FIGURE = Figure(
-    Plot("fig6", RMSE, "Convergence on a small array"),
+    Plot("fig6", RMSE, "Convergence on 8 antennas and 2 ports, random X"),
     {
-        "methods": ("cutting-plane-random", "cutting-plane"),
+        "methods": ("cutting-plane",),
+        "rotation": "random",
         "panel": "2x2",
         "ports": 2,
         "rounds": 70,

@@ -1,7 +1,7 @@
 """A figure as a command with the flags of `ccm run`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,10 @@ class Figure:
         from ccm_torch.studies.study_file import load_settings
 
         defaults = {"out": Path("results") / self.plot.name, **self.settings}
-        run_in_terminal(*load_settings(None, flags, defaults), [self.plot], lenders)
+        # The title describes the figure's own settings, so it goes when a flag changes them.
+        changed = flags.keys() & self.settings.keys() - {"rounds", "sweep"}
+        plot = replace(self.plot, title="") if changed else self.plot
+        run_in_terminal(*load_settings(None, flags, defaults), [plot], lenders)
 
     def main(self, arguments: Sequence[str] | None = None) -> int:
         name = self.plot.name

@@ -102,22 +102,19 @@ def _mostly_hermitian(array: Array, first: int, second: int) -> bool:
 
 
 def _is_conventional(reading: Axes, shape: tuple[int, ...], from_matlab: bool) -> bool:
-    """Whether H stands as (UE antennas, antennas) with the trials outside it, at either end.
+    """Whether H stands as (UE antennas, antennas), with the trials before or after it.
 
-    That settles small cases such as (4, 2, 32). With a subcarrier axis, which could swap with the
-    trials, only the usual end counts: last for MATLAB and first otherwise.
+    That settles small cases such as (4, 2, 32). Where the trials or the UE's antennas are a
+    singleton, the trials are at their usual end: last for MATLAB and first otherwise.
     """
-    roles = [role for role in reading if role != "1"]
-    if "trial" not in roles:
-        return len(shape) > 2 and shape[-1 if from_matlab else 0] == 1
-    at_start, at_end = reading[0] == "trial", reading[-1] == "trial"
+    roles, usual_end = [role for role in reading if role != "1"], -1 if from_matlab else 0
     if "subcarrier" in roles:
         return False
+    if "trial" not in roles:
+        return len(shape) > 2 and shape[usual_end] == 1
     if "ue" not in roles:
-        return len(shape) > 2 and (at_end if from_matlab else at_start)
-    return roles in (["trial", "ue", "antenna"], ["ue", "antenna", "trial"]) and (
-        at_start or at_end
-    )
+        return len(shape) > 2 and reading[usual_end] == "trial"
+    return roles in (["trial", "ue", "antenna"], ["ue", "antenna", "trial"])
 
 
 def arrange(array: Array, axes: Axes) -> Array:

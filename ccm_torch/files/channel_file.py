@@ -64,11 +64,11 @@ def read_channel_file(
         + (f", averaged over {subcarriers} subcarriers" if subcarriers > 1 else "")
         + f", antenna order {antenna_order}"
     )
-    warnings = _order_warning(factors, panel, antenna_order)
+    warnings = order_warning(factors, panel, antenna_order)
     if not np.iscomplexobj(array) and "part" not in roles:
         warnings.append(f"'{name}' is real; were its imaginary parts lost?")
     return ChannelFile(
-        factors=factors[..., panel.reordering(antenna_order)],
+        factors=np.ascontiguousarray(factors[..., panel.reordering(antenna_order)]),
         ue_antennas=None if covariances else rows,
         narrowband=not covariances and subcarriers == 1,
         digest=hashlib.sha256(array.tobytes()).hexdigest(),
@@ -139,20 +139,20 @@ def _stack_subcarriers(values: Array) -> Array:
     return np.linalg.qr(stacked).R if stacked.shape[1] > antennas else stacked
 
 
-def _order_warning(factors: Array, panel: Panel, stated: str) -> list[str]:
-    sample = factors[:200] / np.linalg.norm(factors[:200], axis=(1, 2), keepdims=True)
+def order_warning(factors: Array, panel: Panel, stated: str) -> list[str]:
+    sample = factors[:100] / np.linalg.norm(factors[:100], axis=(1, 2), keepdims=True)
     scores = {order: _regularity(sample, panel, order) for order in ANTENNA_ORDERS}
     best = max(scores, key=lambda order: scores[order])
-    if scores[best] < 1.1 * scores[stated] + 0.05 + 0.3 / np.sqrt(len(sample)) / 3:
+    chance = 0.03 + 0.5 / np.sqrt(len(sample))  # the lead that unstructured channels can show
+    if scores[best] < scores[stated] + chance:
         return []
     return [f"the data look like antenna order {best}, not {stated}; see --antenna-order"]
 
 
 def _regularity(factors: Array, panel: Panel, order: str) -> float:
-    """In the right order, neighbours in a row or column share one correlation over the panel."""
-    grid = factors[..., panel.reordering(order)].reshape(
-        len(factors), -1, panel.columns, panel.rows
-    )
-    across = (grid[:, :, 1:] * grid[:, :, :-1].conj()).sum((1, 2, 3))
+    """In the right order, power gathers in a few directions and neighbours in a column agree."""
+    grid = factors[..., panel.reordering(order)]
+    grid = grid.reshape(len(factors), -1, panel.columns, panel.rows)
+    power = (np.abs(np.fft.fft2(grid, (2 * panel.columns, 2 * panel.rows))) ** 2).sum(1)
     down = (grid[..., 1:] * grid[..., :-1].conj()).sum((1, 2, 3))
-    return float(np.mean(np.abs(across) + 2 * np.abs(down)))
+    return float(np.mean(np.log((power**2).sum((1, 2))) + np.abs(down)))

@@ -67,10 +67,10 @@ def gain_rows(beams: Array) -> Array:
 
 
 class RealModel:
-    """The problem in real numbers only, with its data as parameters, as cvxpylayers needs it.
+    """The problem in real numbers only, with the reports as parameters, as cvxpylayers needs it.
 
     Every codeword's gain is `expansion` times the gains of `probes`; by default those are the
-    codewords themselves.
+    codewords themselves. The pilots are constants: as parameters they exhaust memory at full size.
     """
 
     def __init__(
@@ -82,8 +82,8 @@ class RealModel:
         expansion = np.eye(probes.shape[1]) if expansion is None else expansion
         reported = np.eye(len(expansion))[instance.pmi]
         cqi = instance.cqi[:, None]
+        rows = np.vstack([gain_rows(pilot @ probes) for pilot in instance.pilots])
         self.values = [
-            np.vstack([gain_rows(pilot @ probes) for pilot in instance.pilots]),
             reported @ expansion,
             instance.cqi,
             cqi + reported,  # the reported codeword's term becomes 0 · log 1
@@ -91,7 +91,7 @@ class RealModel:
         ]
         self.parameters = [cp.Parameter(value.shape) for value in self.values[:-1]]
         self.parameters.append(cp.Parameter(reported.shape, nonneg=True))
-        rows, selection, cqi, ceiling, weights = self.parameters
+        selection, cqi, ceiling, weights = self.parameters
 
         self.coordinates = cp.Variable((antennas, antennas))
         real = (self.coordinates + self.coordinates.T) / 2

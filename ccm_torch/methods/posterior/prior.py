@@ -39,16 +39,19 @@ class Prior:
         across = torch.eye(panel.columns * oversampling[0])
         down = torch.eye(panel.rows * oversampling[1])
         neighbours = (across.roll(1, 0) + across + across.roll(-1, 0)) / 3
+        # Larger panels resolve more directions, and at full strength lock onto the first ones seen.
+        wide, tall = min(1, (8 / panel.columns) ** 0.5), min(1, 2 / panel.rows)
+        any_elevation, any_azimuth = down.mean(1, keepdim=True), across.mean(1, keepdim=True)
         families = [
-            (torch.kron(across, down), SINGLE_BEAMS),
-            (torch.kron(across, down.mean(1, keepdim=True)), AZIMUTHS),
-            (torch.kron(neighbours.matrix_power(3), down.mean(1, keepdim=True)), AZIMUTH_CLUSTERS),
-            (torch.kron(across.mean(1, keepdim=True), down), ELEVATIONS),
+            (torch.kron(across, down), 1, SINGLE_BEAMS),
+            (torch.kron(across, any_elevation), wide, AZIMUTHS),
+            (torch.kron(neighbours.matrix_power(3), any_elevation), wide, AZIMUTH_CLUSTERS),
+            (torch.kron(any_azimuth, down), tall, ELEVATIONS),
         ]
-        pooling = torch.cat([pool for pool, _ in families], 1) * (panel.size / 2)
+        pooling = torch.cat([pool for pool, _, _ in families], 1) * (panel.size / 2)
         terms = [
-            (strength * panel.size * rank / pool.shape[1], floor)
-            for pool, (strength, floor) in families
+            (share * strength * panel.size * rank / pool.shape[1], floor)
+            for pool, share, (strength, floor) in families
             for _ in pool.T
         ]
         strength, floor = torch.tensor(terms, dtype=torch.float32).T.contiguous().to(device)

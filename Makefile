@@ -1,0 +1,35 @@
+# Every target sets up .venv by itself, with the tested versions of constraints.txt.
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/installed
+
+.PHONY: fig2 figures test test-slurm lint bench
+
+fig2: $(READY)
+	$(BIN)/python -m ccm_torch.experiments.fig2 $(FLAGS)
+
+figures: $(READY)
+	$(BIN)/python -m ccm_torch.experiments.all $(FLAGS)
+	$(BIN)/python -m ccm_torch.experiments.compare $(FLAGS)
+
+test: $(READY)
+	$(BIN)/python -m pytest
+
+test-slurm: $(READY)
+	$(BIN)/python -m pytest -m slurm
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(READY)
+	$(BIN)/ccm bench $(FLAGS)
+
+# torch goes first, so that no other package chooses its build.
+$(READY): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet $$(grep '^torch==' constraints.txt)
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@

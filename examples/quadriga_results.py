@@ -1,0 +1,15 @@
+"""From the file that quadriga_export.m saves to results: `python quadriga_results.py FILE`."""
+
+import sys
+
+import ccm_torch
+
+results = ccm_torch.run_study(
+    channels=sys.argv[1],
+    antenna_order="pvh",  # QuaDRiGa's 3GPP arrays count the polarisation first
+    methods=["posterior", "baseline", "type2"],
+    rounds=12,
+    out="results/quadriga",
+)
+for method, trials in results.trials.items():
+    print(f"{method}: beam precision {trials['beam_precision'][:, -1].mean():.3f}")

@@ -1,0 +1,54 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+
+from ccm_torch import type1_codebook
+from ccm_torch.solver.reference import Instance, cvxpy_centre
+from tests.support import few_paths, rayleigh, record
+
+
+def test_a_log_is_taken_as_it_stands_in_the_units_of_b(ccm):
+    log = {
+        name: array[0] for name, array in record("cqi-only", rayleigh(1, 2, 6), 3, ports=4).items()
+    }
+    np.savez("log.npz", **log | {"cqi": 1e-6 * log["cqi"]})
+    flags = ["--method", "cutting-plane", "--trace-bound", 1e-6, "--out", "c.mat"]
+    assert ccm("estimate", "log.npz", *flags)[0] == 0
+    found, exact = (
+        scipy.io.loadmat("c.mat"),
+        cvxpy_centre(Instance(*log.values(), type1_codebook(2, 1).numpy())),
+    )
+    assert np.linalg.norm(1e6 * found["C"] - exact) < 1e-4 * np.linalg.norm(exact)
+    assert found["status"] == 0 and found["beam"].size == 6
+
+
+@pytest.mark.parametrize("method", ["posterior", "cutting-plane-random"])
+def test_a_wrong_pmi_base_is_noticed_and_the_right_one_is_not(ccm, method):
+    log = record(method, few_paths(2, seed=3), 20)
+    # A PMI of 255 would give the base away.
+    rounds = np.argmax(np.append((log["pmi"] == 255).any(0), True))
+    log = {name: array[:, :rounds] for name, array in log.items()}
+    np.savez("log.npz", **log | {"pmi": log["pmi"] + 1})
+    command = ["estimate", "log.npz", "--method", "baseline", "--out", "c.npz"]
+    assert "better with --pmi-base 1" in ccm(*command)[2]
+    assert ccm(*command, "--pmi-base", 1)[2] == ""
+
+
+def test_results_come_back_in_the_logs_antenna_order(ccm):
+    log = record("baseline", few_paths(1), 3)
+    order = np.arange(32).reshape(2, 8, 2).transpose(1, 2, 0).ravel()
+    for name, pilots in (("vhp", log["Q"]), ("pvh", log["Q"][:, :, order])):
+        np.savez("log.npz", **log | {"Q": pilots})
+        ccm("estimate", "log.npz", "--antenna-order", name, "--out", f"{name}.npz")
+    np.testing.assert_allclose(
+        np.load("pvh.npz")["C"], np.load("vhp.npz")["C"][:, order][:, :, order]
+    )
+
+
+def test_the_log_is_never_overwritten(refused):
+    np.savez("log.npz", **record("baseline", few_paths(1), 2))
+    before = Path("log.npz").read_bytes()
+    assert "overwrite" in refused("estimate", "log.npz", "--out", "./log.npz")
+    assert Path("log.npz").read_bytes() == before

@@ -1,0 +1,52 @@
+import os
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from ccm_torch.cli.app import main
+
+os.environ["OMP_NUM_THREADS"] = "1"
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        pytest.skip("no CUDA device")
+
+
+@pytest.fixture(autouse=True)
+def own_folder(tmp_path, monkeypatch):
+    torch.set_num_threads(1)  # the reference solvers change it
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def ccm(capsys):
+    """Run a command in this process: (exit status, stdout, stderr)."""
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return (status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def refused(ccm):
+    """The one line with which a command refuses its input."""
+
+    def run(*arguments):
+        status, _, errors = ccm(*arguments)
+        assert status == 2
+        (line,) = errors.splitlines()
+        return line
+
+    return run

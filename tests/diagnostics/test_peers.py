@@ -1,0 +1,20 @@
+import pytest
+
+from ccm_torch.diagnostics import peers, throughput
+from ccm_torch.diagnostics.problems import Sample
+from ccm_torch.nr.panel import Panel
+from ccm_torch.studies.settings import Study
+from tests.support import CPU
+
+
+def test_every_peer_solves_the_same_problem(monkeypatch):
+    monkeypatch.setattr(peers, "in_fresh_process", lambda solver, sample: solver(sample))
+    rows = list(peers.compare_with_peers(Sample.draw(2, 2, 6, Panel(2, 1)), CPU))
+    assert len(rows) == 6 and all(row["relative_error"] < 1e-2 for row in rows)
+
+
+@pytest.mark.parametrize("method", throughput.METHODS)
+def test_the_largest_benchmark_size_runs(method):
+    study = Study(channels="rayleigh", methods=(method,), panel="16x4", ports=32, rounds=2)
+    row = throughput.block_cost(study, CPU)
+    assert (row["antennas"], row["failed"]) == (128, 0)

@@ -1,0 +1,89 @@
+import pytest
+import torch
+
+from ccm_torch import Status
+from ccm_torch.core.linalg import abs2, squared_norm, trace
+from ccm_torch.methods.names import METHODS
+from tests.support import few_paths, play, precision, rayleigh, start
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+@pytest.mark.parametrize("method", ["cutting-plane", "cutting-plane-principal", "cqi-only"])
+def test_the_true_covariance_stays_feasible_and_the_centre_fits_every_report(method, rows):
+    channel = rayleigh(3, rows, 16)
+    loop, user = start(method, channel)
+    for _ in range(12):
+        (estimate,) = play(loop, user, 1)
+        problem = loop.estimator.problem
+        assert (estimate.status == Status.SOLVED).all() and (
+            trace(estimate.covariance) < 1 + 1e-6
+        ).all()
+        for covariance, tolerance in ((channel.mH @ channel, 1e-9), (estimate.covariance, 1e-4)):
+            beams = problem.probes.mH @ loop.context.codebook
+            gains = (beams.conj() * (covariance[:, None] @ beams)).real.sum(2)
+            assert (gains[..., 0] - 1).abs().max() < tolerance
+            assert gains.max() < 1 + tolerance or method == "cqi-only"
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_pilot_is_sent_at_the_power_of_the_first(method):
+    loop, user = start(method, few_paths(2))
+    for _ in range(3):
+        play(loop, user, 1)
+        assert (squared_norm(loop.pilot) - 8).abs().max() < 1e-9
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_nan_report_is_counted_and_spares_the_other_trials(method):
+    runs = []
+    for poison in (1.0, torch.nan):
+        loop, user = start(method, few_paths(3))
+        before = play(loop, user, 1)[-1]
+        pmi, cqi = user.report(loop.pilot)
+        runs.append(loop.step(pmi, cqi * torch.tensor([1, poison, 1]), pmi >= 0))
+    clean, spoilt = runs
+    assert spoilt.status.tolist() == [0, Status.FAILED, 0]
+    assert torch.equal(spoilt.covariance[1], before.covariance[1])
+    assert (spoilt.covariance - clean.covariance)[::2].abs().max() < 1e-6
+    assert (play(loop, user, 1)[-1].status == Status.SOLVED).all()
+
+
+@pytest.mark.parametrize("method", ["cutting-plane", "posterior", "baseline"])
+@pytest.mark.parametrize(
+    "noise", [{"ceq_db": -5}, {"ceq_db": 10}, {"cqi_step_db": 2}, {"snr_db": 0}]
+)
+def test_noisy_reports_give_proper_covariances(method, noise):
+    for estimate in play(*start(method, rayleigh(3, 2, 8), ports=4, **noise), 12):
+        covariance = estimate.covariance
+        assert (estimate.status <= Status.RELAXED).all()
+        torch.testing.assert_close(covariance, covariance.mH)
+        assert (torch.linalg.eigvalsh(covariance)[:, 0] > -1e-12 * trace(covariance)).all()
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+def test_a_collapsed_set_holds_its_estimate(rows):
+    channel = rayleigh(3, rows, 4)
+    estimates = play(*start("cutting-plane-random", channel, ports=2, panel="2x1"), 40)
+    assert all((estimate.status != Status.FAILED).all() for estimate in estimates)
+    assert (estimates[-10].status == Status.COLLAPSED).all()
+    assert torch.equal(estimates[-10].covariance, estimates[-1].covariance)
+    assert squared_norm(estimates[-1].covariance - channel.mH @ channel).sqrt().max() < 1e-4
+
+
+def test_the_baseline_is_the_cqi_weighted_mean_of_the_reported_beams():
+    loop, user = start("baseline", few_paths(1))
+    first, total = loop.pilot, 0
+    for _ in range(15):
+        pmi, cqi = user.report(loop.pilot)
+        beam = loop.pilot[0] @ loop.context.codebook[:, pmi]
+        total = total + cqi * beam @ beam.mH
+        (estimate,) = play(loop, user, 1)
+    torch.testing.assert_close(estimate.covariance[0], total / 15)
+    torch.testing.assert_close(loop.pilot, first)
+
+
+def test_principal_pilots_find_the_beam():
+    channel = few_paths(6)
+    estimate = play(*start("cutting-plane-principal", channel), 25)[-1]
+    assert precision(channel, estimate).mean() > 0.93
+    assert (abs2(estimate.beams(3).mH @ estimate.beams(3)) - torch.eye(3)).abs().max() < 1e-12

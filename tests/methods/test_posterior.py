@@ -1,0 +1,43 @@
+import pytest
+
+from ccm_torch.core.linalg import trace
+from ccm_torch.methods.posterior.trust import weigh_reports
+from tests.support import few_paths, play, precision, rayleigh, start
+
+
+def test_the_hand_written_gradient_matches_finite_differences():
+    loop, user = start("posterior", few_paths(2, rows=2), ceq_db=15, snr_db=20)
+    play(loop, user, 4)
+    own = loop.estimator
+    evidence = weigh_reports(loop.context.settings, 2, own.received, own.floor, own.gain)
+    target, position = own._whitened(evidence)
+    direction = loop.context.streams.normal(*position.shape[1:], dtype=position.dtype)
+    ahead, behind = (target.at(position + step * direction, evidence) for step in (0.01, -0.01))
+    slope = 2 * (target.at(position, evidence).gradient.conj() * direction).real.sum((1, 3))
+    assert ((ahead.energy - behind.energy) / 0.02 - slope).norm() < 0.01 * slope.norm()
+
+
+@pytest.mark.parametrize(("rows", "rank", "goal"), [(1, 1, 0.96), (2, 2, 0.92), (2, None, 0.9)])
+def test_twelve_rounds_find_the_beam_and_the_scale(rows, rank, goal):
+    channel = few_paths(12, rows)
+    estimate = play(*start("posterior", channel, rank=rank), 12)[-1]
+    reached = precision(channel, estimate)
+    assert reached.mean() > goal
+    assert abs(trace(estimate.covariance).mean() - 1) < 0.15
+    assert abs(estimate.predicted_precision.mean() - reached.mean()) < 0.04
+    assert (estimate.precision_bound < estimate.predicted_precision).all()
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e30])
+def test_the_scale_of_the_cqi_only_scales_the_estimate(scale):
+    channel = few_paths(4)
+    plain, scaled = (play(*start("posterior", channel * s**0.5), 10) for s in (1, scale))
+    assert (scaled[1].covariance / scale - plain[1].covariance).abs().max() < 1e-3
+    assert abs(precision(channel, scaled[-1]).mean() - precision(channel, plain[-1]).mean()) < 0.01
+
+
+@pytest.mark.parametrize(("panel", "ports"), [("2x1", 2), ("4x1", 4), ("3x2", 12), ("4x2", 16)])
+def test_other_panels_and_codebooks_converge_on_rayleigh_channels(panel, ports):
+    channel = rayleigh(4, 1, 2 * int(panel[0]) * int(panel[2]))
+    estimate = play(*start("posterior", channel, ports, panel=panel), 20)[-1]
+    assert precision(channel, estimate).mean() > 0.97

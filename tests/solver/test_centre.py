@@ -1,0 +1,91 @@
+from dataclasses import replace
+
+import pytest
+import torch
+
+from ccm_torch import Status
+from ccm_torch.core.linalg import trace
+from ccm_torch.diagnostics.peers import polish
+from ccm_torch.diagnostics.problems import Sample, relative_error
+from ccm_torch.nr.panel import Panel
+from ccm_torch.solver import centre
+from ccm_torch.solver.newton import TOLERANCE
+from ccm_torch.solver.point import Point
+from ccm_torch.solver.reference import cvxpy_centre, cvxpylayers_centre
+from ccm_torch.solver.verdicts import trace_lower_bound
+from tests.support import CPU
+
+
+@pytest.mark.parametrize("reference", [cvxpy_centre, cvxpylayers_centre])
+@pytest.mark.parametrize(
+    ("rounds", "antennas", "ports", "bound", "active"),
+    [
+        (2, 6, Panel(2, 1), 1.0, True),
+        (3, 4, Panel(1, 1), 1.0, True),
+        (3, 4, Panel(2, 1), 2.0, False),
+    ],
+)
+def test_the_centre_matches_the_references(reference, rounds, antennas, ports, bound, active):
+    sample = Sample.draw(1, rounds, antennas, ports, bound)
+    solution = sample.solve(CPU)
+    exact = torch.from_numpy(reference(sample.instance(0)))
+    assert solution.status == Status.SOLVED and solution.residual < TOLERANCE
+    assert exact.imag.norm() > 0.1 * exact.norm()
+    assert (trace(exact) > 0.999) == active
+    assert relative_error(solution.point.covariance, exact) < 1e-4
+
+
+def test_the_centre_matches_dense_newton_steps_on_eight_ports():
+    sample = Sample.draw(1, 12, 16, Panel(2, 2))
+    found = sample.solve(CPU).point.covariance
+    exact = polish(sample.instance(0), found[0].numpy())
+    assert relative_error(found, torch.from_numpy(exact)) < 1e-5
+
+
+@pytest.mark.parametrize("poison", [torch.nan, torch.inf])
+def test_a_bad_trial_leaves_the_rest_of_its_batch_as_they_were(poison):
+    sample = Sample.draw(4, 5, 16, Panel(2, 2))
+    pilots, others = sample.pilots.clone(), [0, 2, 3]
+    pilots[1, 2, 0, 0] = poison
+    clean, spoilt = sample.solve(CPU), replace(sample, pilots=pilots).solve(CPU)
+    assert spoilt.status.tolist() == [0, Status.FAILED, 0, 0] and spoilt.steps[1] == 0
+    assert torch.equal(spoilt.steps[others], clean.steps[others])
+    assert relative_error(spoilt.point.covariance[others], clean.point.covariance[others]) < 1e-7
+
+
+def test_the_safeguard_finishes_what_the_fast_attempt_cannot(monkeypatch):
+    sample = Sample.draw(3, 5, 16, Panel(2, 2))
+    expected = sample.solve(CPU).point.covariance
+    monkeypatch.setattr(centre, "FAST", replace(centre.FAST, steps=1))
+    solution = sample.solve(CPU)
+    assert (solution.status == Status.SOLVED).all()
+    assert relative_error(solution.point.covariance, expected) < 1e-4
+
+
+def test_contradictory_reports_are_split_down_the_middle():
+    sample = Sample.draw(2, 1, 8, Panel(2, 1))
+    pilots, pmi = sample.pilots.repeat(1, 2, 1, 1), sample.pmi.repeat(1, 2)
+    twice = replace(sample, pilots=pilots, pmi=pmi, cqi=sample.cqi * torch.tensor([1.0, 0.8]))
+    solution, beams = twice.solve(CPU), twice.problem(CPU).reported_beams
+    shares = (beams @ solution.point.covariance @ beams.mH).diagonal(dim1=1, dim2=2).real
+    assert (solution.status == Status.RELAXED).all()
+    assert (shares[:, 0] > 0.8).all() and (shares[:, 0] < 1).all() and (shares[:, 1] > 1).all()
+
+
+def test_proposition_3_bounds_the_trace_and_detects_a_bound_that_is_too_small():
+    sample = Sample.draw(4, 3, 8, Panel(2, 1))
+    lower = trace_lower_bound(sample.problem(CPU))
+    assert (lower > 0.1).all() and (lower <= 1).all()
+    solution = replace(sample, trace_bound=0.9 * float(lower.min())).solve(CPU)
+    assert (solution.status == Status.RELAXED).all()
+    assert (trace(solution.point.covariance) < 1 + 1e-6).all()
+
+
+def test_a_known_trace_is_met_where_the_bound_would_be_slack():
+    problem = Sample.draw(2, 3, 4, Panel(2, 1), 1.1).problem(CPU)
+    free, known = (
+        centre.solve_centre(replace(problem, known_trace=flag), Point.cold(problem))
+        for flag in (False, True)
+    )
+    assert (trace(free.point.covariance) < 0.99).any()
+    assert (trace(known.point.covariance) - 1).abs().max() < 1e-6

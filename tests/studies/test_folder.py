@@ -1,0 +1,137 @@
+import errno
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from ccm_torch import RunError, run_study
+from ccm_torch.studies import blocks, plots
+from tests.support import ROOT, rayleigh, same_trials, summary
+
+STUDY = "run --channels rayleigh --panel 4x1 --ports 4 --rounds 3 --block-size 2 --workers 1"
+RUN = [*STUDY.split(), "--methods", "cutting-plane,posterior", "--trials", 6]
+
+
+@pytest.fixture(autouse=True)
+def no_plots(monkeypatch):
+    monkeypatch.setattr(plots, "write_plot", lambda *_: None)
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The trials of each call to the simulation."""
+    calls, simulate = [], blocks.simulate
+    monkeypatch.setattr(blocks, "simulate", lambda *task: calls.append(task[1]) or simulate(*task))
+    return calls
+
+
+def test_only_new_trials_are_computed(ccm, computed):
+    for trials, new in [
+        (3, [range(2), range(2, 3)]),
+        (3, []),
+        (5, [range(3, 4), range(4, 5)]),
+        (1, []),
+    ]:
+        computed.clear()
+        assert (
+            ccm(*STUDY.split(), "--methods", "baseline", "--trials", trials, "--out", "r")[0] == 0
+        )
+        assert computed == new and summary("r")[0]["trials"] == str(trials)
+
+
+def test_shards_in_any_order_give_the_same_trials(ccm):
+    ccm(*RUN, "--out", "whole")
+    ccm(*RUN, "--out", "split", "--shard", "2/3")
+    status, printed, _ = ccm("report", "split")
+    assert status == 0 and "missing: 4 trials of posterior (0-3)" in printed
+    for shard in ("0/3", "1/3"):
+        ccm(*RUN, "--out", "split", "--shard", shard)
+    same_trials("whole", "split")
+
+
+def test_another_study_is_refused_unless_overwriting_is_asked_for(ccm, refused):
+    ccm(*RUN, "--out", "r")
+    Path("r/notes.txt").write_text("mine")
+    before = summary("r")
+    assert "seed: 0 there, 1 here" in refused(*RUN, "--out", "r", "--seed", 1)
+    assert summary("r") == before
+    assert ccm(*RUN, "--out", "r", "--seed", 1, "--overwrite")[0] == 0
+    assert summary("r") != before and Path("r/notes.txt").exists()
+
+
+def test_changed_channels_and_foreign_files_are_refused(ccm, refused):
+    command = ["run", "--channels", "h.npy", "--methods", "type1", "--out"]
+    np.save("h.npy", rayleigh(3, 2, 32).numpy())
+    ccm(*command, "r")
+    np.save("h.npy", rayleigh(3, 2, 32, seed=1).numpy())
+    assert "content has changed" in refused(*command, "r")
+    Path("summary.csv").write_text("mine")
+    assert "not from this study" in refused(*command, ".")
+
+
+def flip_a_bit(raw):
+    place = raw.index(b"beam_precision") + 180
+    return raw[:place] + bytes([raw[place] ^ 1]) + raw[place + 1 :]
+
+
+@pytest.mark.parametrize("damage", [lambda raw: raw[:100], flip_a_bit])
+def test_a_damaged_block_is_named_and_computed_again(ccm, computed, damage):
+    ccm(*RUN, "--out", "r")
+    shutil.copytree("r", "before")
+    block = next(Path("r/blocks").glob("*/00000002-*"))
+    block.write_bytes(damage(block.read_bytes()))
+    computed.clear()
+    assert f"{block.name} is damaged" in ccm(*RUN, "--out", "r")[2]
+    assert computed == [range(2, 4)]
+    same_trials("before", "r")
+
+
+def test_a_full_disk_keeps_the_finished_blocks(ccm, monkeypatch):
+    written, savez = [], np.savez
+
+    def fill_up(stream, **arrays):
+        if written.append(stream.write(b"")) or len(written) > 2:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        savez(stream, **arrays)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(np, "savez", fill_up)
+        status, _, errors = ccm(*RUN, "--out", "r")
+    assert status == 1 and "No space left" in errors
+    assert len([path for path in Path("r/blocks").rglob("*") if path.is_file()]) == 2
+    assert "2 kept" in ccm(*RUN, "--out", "r")[1]
+
+
+def test_a_block_that_does_not_fit_is_retried_in_pieces(monkeypatch):
+    settings = {"channels": "rayleigh", "methods": "baseline", "trials": 7, "rounds": 2}
+    expected, simulate = run_study(**settings).trials["baseline"], blocks.simulate
+
+    def small_device(curve, trials, device):
+        if len(trials) > room:
+            raise torch.OutOfMemoryError
+        return simulate(curve, trials, device)
+
+    monkeypatch.setattr(blocks, "simulate", small_device)
+    room = 2
+    np.testing.assert_allclose(run_study(**settings).trials["baseline"]["rmse"], expected["rmse"])
+    room = 0
+    with pytest.raises(RunError, match="does not fit"):
+        run_study(**settings)
+
+
+def test_a_folder_of_format_1_opens_whole_and_resumes(ccm, computed):
+    fixture = ROOT / "tests/data/format_1"
+    shutil.copytree(fixture, "r")
+    assert ccm("report", "r")[0] == 0
+    for old, new in zip(summary(fixture), summary("r"), strict=True):
+        assert old.items() <= new.items()
+    flags = ["--methods", "cutting-plane,posterior,type1", "--trials", 4, "--out", "r"]
+    assert ccm(*STUDY.split(), *flags)[0] == 0
+    assert computed == [range(3, 4)] * 3
+
+
+def test_a_later_format_is_refused(refused):
+    Path("run.json").write_text('{"format_version": 2}')
+    assert "newer" in refused("report", ".")

@@ -1,0 +1,60 @@
+"""Real processes: workers, signals, and two runs on one folder."""
+
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+import torch
+
+from ccm_torch.cli.app import main
+from ccm_torch.studies.workers import place_workers
+from tests.support import CCM, same_trials
+
+FLAGS = "--channels rayleigh --panel 4x1 --ports 4 --rounds 6 --trials 24 --block-size 2"
+RUN = ["run", *FLAGS.split(), "--methods", "cutting-plane,posterior"]
+
+
+@pytest.fixture(scope="module")
+def one_process(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("one_process")
+    assert main([*RUN, "--workers", "1", "--out", str(folder)]) == 0
+    return folder
+
+
+def launch(workers):
+    command = [*CCM, *RUN, "--out", "r", "--workers", str(workers)]
+    return psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+
+
+def finished_blocks():
+    return set(Path("r").glob("blocks/*/*.npz"))
+
+
+def test_a_run_that_is_stopped_again_and_again_gives_the_same_trials(one_process):
+    for number, workers in [(signal.SIGKILL, 2), (signal.SIGINT, 2), (signal.SIGTERM, 1)]:
+        before, run = finished_blocks(), launch(workers)
+        while finished_blocks() == before and run.poll() is None:
+            time.sleep(0.005)
+        children = run.children()
+        run.send_signal(number)
+        errors = run.communicate(timeout=120)[1]  # returns once the workers have gone too
+        assert before < finished_blocks() and len(children) >= workers - 1
+        if number != signal.SIGKILL:
+            assert run.returncode == 128 + number and "Traceback" not in errors
+    run = launch(2)
+    assert run.communicate(timeout=300)[1] == "" and run.returncode == 0
+    same_trials(one_process, "r")
+
+
+def test_two_runs_on_the_same_shard_corrupt_nothing(one_process):
+    for run in [launch(1), launch(1)]:
+        assert run.communicate(timeout=300)[1] == "" and run.returncode == 0
+    same_trials(one_process, "r")
+
+
+def test_each_gpu_gets_a_worker():
+    gpus = [torch.device("cuda", index) for index in range(3)]
+    assert place_workers(gpus, None) == gpus and place_workers(gpus, 6) == gpus * 2

@@ -1,0 +1,81 @@
+"""Channels, loops and logs that several tests share."""
+
+import csv
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ccm_torch.core.linalg import squared_norm
+from ccm_torch.core.streams import Streams
+from ccm_torch.methods.loop import Loop
+from ccm_torch.methods.names import resolve_method
+from ccm_torch.methods.settings import MethodSettings
+from ccm_torch.nr.panel import panel_for, port_layout
+from ccm_torch.nr.sectors import best_sector, sector_pilots
+from ccm_torch.nr.ue import UserEquipment
+
+ROOT = Path(__file__).parent.parent
+CPU = torch.device("cpu")
+CCM = [sys.executable, "-m", "ccm_torch"]
+
+
+def rayleigh(trials, rows, antennas, seed=0):
+    channel = Streams(seed, "test", range(trials), CPU).normal(rows, antennas)
+    return channel / squared_norm(channel).sqrt()[:, None, None]
+
+
+def few_paths(trials, rows=1, seed=0):
+    """Four paths in one cluster near the horizon, on an 8x2 panel."""
+    rng = np.random.default_rng(seed)
+    azimuth = rng.uniform(-0.6, 0.6, (trials, 1)) + 0.15 * rng.normal(size=(trials, 4))
+    across = np.exp(1j * np.pi * azimuth[..., None] * np.arange(8))
+    down = np.exp(0.2j * rng.normal(size=(trials, 4, 1)) * np.arange(2))
+    gains = rng.normal(size=(trials, rows, 2, 4, 2)) @ [1, 1j]
+    channel = np.einsum("tupk,tkc,tkr->tupcr", gains, across, down).reshape(trials, rows, 32)
+    return torch.from_numpy(channel / np.linalg.norm(channel, axis=(1, 2), keepdims=True))
+
+
+def start(method, channel, ports=8, rank="rows", **settings):
+    """A loop, and the UE that answers it."""
+    settings, device = MethodSettings(**settings), channel.device
+    panel = panel_for(channel.shape[2], settings.panel)
+    first = best_sector(channel, sector_pilots(panel, port_layout(ports)).to(device))
+    rank = channel.shape[1] if rank == "rows" else rank
+    loop = Loop(resolve_method(method), first, settings, rank=rank)
+    streams = Streams(0, "ue", range(len(channel)), device)
+    noise = (settings.ceq_db, settings.snr_db, settings.cqi_step_db)
+    return loop, UserEquipment(channel, loop.context.codebook, streams, *noise)
+
+
+def play(loop, user, rounds):
+    """The estimate of each round."""
+    everyone = torch.ones(len(user.channel), dtype=torch.bool, device=user.channel.device)
+    return [loop.step(*user.report(loop.pilot), everyone) for _ in range(rounds)]
+
+
+def precision(channel, estimate):
+    best = torch.linalg.matrix_norm(channel, 2).square()
+    return squared_norm(channel @ estimate.beam[..., None]) / best
+
+
+def record(method, channel, rounds, **settings):
+    """A log's arrays."""
+    loop, user = start(method, channel, **settings)
+    rows = []
+    for _ in range(rounds):
+        rows.append((loop.pilot, *user.report(loop.pilot)))
+        play(loop, user, 1)
+    parts = (torch.stack(part, 1).numpy() for part in zip(*rows, strict=True))
+    return dict(zip(("Q", "pmi", "cqi"), parts, strict=True))
+
+
+def summary(folder):
+    with (Path(folder) / "summary.csv").open(encoding="utf-8") as stream:
+        return list(csv.DictReader(stream))
+
+
+def same_trials(first, second):
+    with np.load(Path(first) / "trials.npz") as one, np.load(Path(second) / "trials.npz") as other:
+        np.testing.assert_equal(dict(one), dict(other))
