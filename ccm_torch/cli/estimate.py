@@ -11,7 +11,6 @@ from ccm_torch.core.errors import InputError
 from ccm_torch.core.status import Status
 from ccm_torch.files.arrays import write_arrays
 from ccm_torch.files.atomic import ensure_writable
-from ccm_torch.methods.names import resolve_method
 from ccm_torch.station.replay import estimate_from_log, log_warnings, open_log
 from ccm_torch.station.settings import Replay
 
@@ -19,7 +18,6 @@ from ccm_torch.station.settings import Replay
 def main(log: Path, out: Path, **flags: Any) -> None:
     settings = Replay(**flags)
     device = resolve_devices(settings.device)[0]
-    resolve_method(settings.method)
     if out.suffix.lower() not in (".npz", ".mat") or out.is_dir():
         raise InputError(f"--out must name a .npz or .mat file, not {out}")
     recorded = open_log(log, settings)

@@ -29,7 +29,7 @@ def exit_status(command: Callable[[], int | None]) -> int:
         return _say(f"error: {error}", 1)
     except (KeyboardInterrupt, _Terminated) as stop:
         number = signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT
-        return _say("stopped; finished blocks are kept, and the same command resumes", 128 + number)
+        return _say("stopped; a study keeps its finished blocks and resumes", 128 + number)
     finally:
         signal.signal(signal.SIGTERM, previous)
 

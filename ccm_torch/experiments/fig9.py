@@ -4,7 +4,7 @@ from ccm_torch.experiments.figure import PRECISION, RMSE, Figure
 from ccm_torch.studies.manifest import Plot
 
 FIGURE = Figure(
-    Plot("fig9", RMSE + PRECISION, "Strategies for $m'$"),
+    Plot("fig9", RMSE + PRECISION, "Strategies for the codeword m′"),
     {
         "methods": ("cutting-plane",),
         "sweep": {"spectrum": ["equal", "sampled"], "codeword": ["mixture", "random", "reuse"]},

@@ -13,6 +13,8 @@ from ccm_torch.solver.centre import solve_centre
 from ccm_torch.solver.point import Point
 from ccm_torch.solver.problem import Problem
 
+MOST_FAILURES = 3  # in a row; then a trial is given up, as each costs every safeguard
+
 
 class AnalyticCentre:
     """Solves the centre problem each round, starting from the last round's solution."""
@@ -33,6 +35,7 @@ class AnalyticCentre:
         )
         self.point = Point.cold(self.problem)
         self.collapsed = torch.zeros_like(self.problem.relaxed)
+        self.failures = torch.zeros_like(self.collapsed, dtype=torch.int64)
         self.residual = self.point.diagonal.new_full((trials,), torch.inf)
         self.bound = self.point.diagonal.new_full((trials,), settings.trace_bound or 1.0)
         self.typical_precision = historical_precision(context)
@@ -42,13 +45,14 @@ class AnalyticCentre:
             first = report.received & ~self.problem.reported.any(1)
             bound = historical_trace_bound(self.context, report, self.typical_precision)
             self.bound = torch.where(first, bound, self.bound)
-        wanted = report.received & ~self.collapsed
+        wanted = report.received & ~self.collapsed & (self.failures < MOST_FAILURES)
         self.problem = self.problem.with_report(
             report.pilot, report.pmi, report.cqi / self.bound, wanted
         )
         solution = solve_centre(self.problem, self.point, wanted)
         self.point = solution.point
         self.residual = torch.where(wanted, solution.residual, self.residual)
+        self.failures = (self.failures + wanted) * (~wanted | (solution.status == Status.FAILED))
         self.collapsed = self.collapsed | (solution.status == Status.COLLAPSED)
         # Reports only accumulate, so a contradiction among them is there to stay.
         relaxed = self.problem.relaxed | (solution.status == Status.RELAXED)

@@ -109,4 +109,4 @@ def _checked(value: object, like: Tensor, source: str) -> Tensor:
     if not isinstance(value, Tensor) or value.shape != like.shape:
         found = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
         raise InputError(f"{source} must give a tensor of shape {tuple(like.shape)}, not {found}")
-    return value.to(like).resolve_conj()
+    return value.detach().to(like).resolve_conj()

@@ -3,23 +3,32 @@
 import torch
 from torch import Tensor
 
-from ccm_torch.core.linalg import abs2, eigh_descending
+from ccm_torch.core.linalg import abs2, eigh_descending, polar_factor
 from ccm_torch.methods.protocols import Context, Report
+from ccm_torch.nr.sectors import best_sector, sector_pilots
 
 RANDOM_PILOTS = 64  # L
 
 
 def historical_precision(context: Context) -> Tensor | None:
-    """α: the mean beam precision of the best codeword behind a random pilot, on the old C."""
+    """α: the mean beam precision of the best codeword behind a random pilot, on the old C.
+
+    It stands in for the precision of the first report, so the pilots are drawn within the old C's
+    best sector. Drawn over all antennas, they make α several times too small.
+    """
     if context.historical_covariance is None:
         return None
     covariance, codebook = context.historical_covariance, context.codebook
+    values, vectors = eigh_descending(covariance)
+    root = values.clamp_min(0).sqrt()[..., None] * vectors.mH
+    sector = best_sector(root, sector_pilots(context.panel, context.ports).to(root.device))
     total = torch.zeros_like(covariance.real[:, 0, 0])
     for _ in range(RANDOM_PILOTS):
-        beams = context.streams.normal(*context.first_pilot.shape[1:]) @ codebook
-        gain, best = (beams.conj() * (covariance @ beams)).real.sum(1).max(1, keepdim=True)
-        total += (gain / abs2(beams).sum(1).gather(1, best))[:, 0]
-    return total / RANDOM_PILOTS / eigh_descending(covariance)[0][:, 0]
+        beams = (
+            sector @ polar_factor(context.streams.normal(len(codebook), len(codebook))) @ codebook
+        )
+        total += abs2(root @ beams).sum(1).amax(1)
+    return total / RANDOM_PILOTS / values[:, 0]
 
 
 def historical_trace_bound(context: Context, report: Report, precision: Tensor) -> Tensor:

@@ -12,7 +12,13 @@ from ccm_torch.solver.gradients import Descent, descend
 from ccm_torch.solver.newton import TOLERANCE, Effort, Linearisation, advance, linearise
 from ccm_torch.solver.point import Point
 from ccm_torch.solver.problem import Problem
-from ccm_torch.solver.verdicts import has_collapsed, infeasibility, proves_empty, trace_lower_bound
+from ccm_torch.solver.verdicts import (
+    FAINTEST_REPORTS,
+    has_collapsed,
+    infeasibility,
+    proves_empty,
+    trace_lower_bound,
+)
 
 FAST = Effort(torch.complex64, stiff_rows=16, steps=25, iterations=60, careful=False)
 RELAXING = Effort(torch.complex64, stiff_rows=64, steps=30, iterations=60, careful=False)
@@ -43,9 +49,11 @@ def solve_centre(problem: Problem, start: Point, wanted: Tensor | None = None) -
     A trial that the fast attempt leaves unsolved is tried again in double precision. If it has
     no centre and has not collapsed, it is relaxed. The work per trial is bounded.
     """
+    lower_bound = trace_lower_bound(problem)
     usable = all_finite(problem.probes) & all_finite(problem.weights)
+    usable &= lower_bound * problem.probes.shape[-1] >= FAINTEST_REPORTS
     wanted = usable if wanted is None else wanted & usable
-    problem = replace(problem, relaxed=problem.relaxed | (trace_lower_bound(problem) > 1))
+    problem = replace(problem, relaxed=problem.relaxed | (lower_bound > 1))
     relaxed = replace(problem, relaxed=torch.ones_like(wanted))
     held = start.grown(problem)
     solution = _attempt(problem, held, Solution.unsolved(held), wanted & ~problem.relaxed, FAST)

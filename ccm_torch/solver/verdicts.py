@@ -11,6 +11,9 @@ from ccm_torch.solver.problem import Problem
 
 POINT_WIDTH = 1e-5  # a set this narrow, relative to ‖C‖_F, is a point
 POINT_INFEASIBILITY = 1e-6
+# Under this a · N_A / b, the centre is b's leftover power and nothing else, and out of reach.
+# Reports on a covariance of trace b give about 1 or more.
+FAINTEST_REPORTS = 0.02
 
 
 def trace_lower_bound(problem: Problem) -> Tensor:

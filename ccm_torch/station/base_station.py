@@ -1,6 +1,7 @@
 """The object that a user's own simulator talks to."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ from ccm_torch.core.devices import resolve_devices, single_thread
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_ROUNDS, MAX_TRIALS, check_limit
 from ccm_torch.core.options import Option
+from ccm_torch.core.status import Status
 from ccm_torch.files.arrays import Array
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import is_built_in, resolve_method
@@ -21,6 +23,7 @@ from ccm_torch.station import inputs
 from ccm_torch.station.saved_state import SavedState
 
 _USERS = Option(int, "", optional=True, low=1, high=MAX_TRIALS)
+_FAILED = "an estimate failed and holds its last value; with a centre method, check trace_bound"
 
 
 class StationEstimate:
@@ -113,11 +116,14 @@ class BaseStation:
         context = self._loop.context
         users, codewords = len(context.first_pilot), context.codebook.shape[1]
         report = inputs.reports(pmi, cqi, received, users, codewords)
-        with single_thread(), torch.no_grad():
+        with single_thread():
             estimate = self._loop.step(*(torch.from_numpy(a).to(self._device) for a in report))
             self._reports.append(report)
             self._pilots.append(self._loop.designed_pilot.numpy(force=True))
-            return StationEstimate(estimate, self)
+            result = StationEstimate(estimate, self)
+        if (result.status == Status.FAILED).any():
+            warnings.warn(_FAILED, RuntimeWarning, stacklevel=2)
+        return result
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings, pilots and reports, from which `load` rebuilds the state."""

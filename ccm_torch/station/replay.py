@@ -13,10 +13,13 @@ from ccm_torch.core.errors import InputError
 from ccm_torch.core.status import Status
 from ccm_torch.files.arrays import Array
 from ccm_torch.files.logs import Log, read_log
+from ccm_torch.methods.analytic_centre import AnalyticCentre
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import resolve_method
 from ccm_torch.methods.posterior.estimator import PosteriorMean
 from ccm_torch.nr.panel import panel_for
+from ccm_torch.nr.type1 import codewords
+from ccm_torch.solver.verdicts import FAINTEST_REPORTS
 from ccm_torch.station.settings import Replay
 
 TRIALS_AT_ONCE = {"cpu": 25, "cuda": 512}
@@ -36,7 +39,22 @@ def open_log(path: Path, settings: Replay) -> Log:
     )
     if settings.rounds and settings.rounds > log.pmi.shape[1]:
         raise InputError(f"--rounds is {settings.rounds}, but {path} has {log.pmi.shape[1]}")
-    return log.part(slice(None), settings.rounds)
+    log = log.part(slice(None), settings.rounds)
+    if issubclass(resolve_method(settings.method).estimator, AnalyticCentre):
+        _check_trace_bound(log, settings.trace_bound or 1.0)
+    return log
+
+
+def _check_trace_bound(log: Log, bound: float) -> None:
+    """Real CQIs carry the path loss, so the default b is often off by orders of magnitude."""
+    beams = np.einsum("trap,trp->tra", log.pilots, codewords(log.ports).numpy().T[log.pmi])
+    power = np.linalg.norm(beams, axis=2) ** 2
+    least_trace = (log.cqi / np.where(log.received & (power > 0), power, np.inf)).max()
+    if least_trace * log.pilots.shape[2] < FAINTEST_REPORTS * bound:
+        raise InputError(
+            f"b is {bound:g}, but the reports show a trace of only about {least_trace:.2g} or a "
+            "few times that; give --trace-bound, or use --method posterior, which needs none"
+        )
 
 
 def estimate_from_log(log: Log, settings: Replay, device: torch.device) -> dict[str, Array]:
@@ -83,7 +101,7 @@ def _replay(
     recorded = [
         torch.tensor(a, device=device) for a in (log.pilots, log.pmi, log.cqi, log.received)
     ]
-    with single_thread(), torch.no_grad():
+    with single_thread():
         loop = Loop(
             resolve_method(settings.method),
             recorded[0][np.arange(len(log.pmi)), log.received.argmax(1)],

@@ -76,7 +76,7 @@ def compute_block(curve: Curve, trials: range, device: torch.device) -> dict[str
     """The block's results, with the time it took and the device that did it."""
     started = time.perf_counter()
     try:
-        with single_thread(), torch.no_grad():
+        with single_thread():
             results = _in_pieces(curve, trials, device)
     except (InputError, RunError):
         raise

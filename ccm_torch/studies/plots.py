@@ -64,7 +64,9 @@ def draw(plot: Plot, curves: dict[str, list[Row]]) -> Figure:
     labels = [label for label in curves if label in handles]
     width = 4.2 if len(panels) == 1 else 7.4
     columns = max(1, min(4, int(width / (0.6 + 0.056 * max(map(len, labels), default=0)))))
-    figure.set_size_inches(width, 3.1 + 0.19 * math.ceil(len(labels) / columns))
+    rows = max(1, math.ceil(len(labels) / columns))
+    columns = math.ceil(len(labels) / rows)
+    figure.set_size_inches(width, 3.1 + 0.19 * rows)
     if labels:
         lines = [handles[label] for label in labels]
         blank = [" "] * len(labels)
@@ -73,7 +75,7 @@ def draw(plot: Plot, curves: dict[str, list[Row]]) -> Figure:
         )
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set(text=label, parse_math=False)  # users' labels stay as typed
-    counts = sorted({rows[0]["trials"] for rows in curves.values()})
+    counts = sorted({curve[0]["trials"] for curve in curves.values()})
     trials = f"{' to '.join(map(str, sorted({counts[0], counts[-1]})))} trials, 95% intervals"
     figure.suptitle(f"{plot.title}\n{trials}" if plot.title else trials)
     return figure

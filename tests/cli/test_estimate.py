@@ -52,3 +52,11 @@ def test_the_log_is_never_overwritten(refused):
     before = Path("log.npz").read_bytes()
     assert "overwrite" in refused("estimate", "log.npz", "--out", "./log.npz")
     assert Path("log.npz").read_bytes() == before
+
+
+def test_a_trace_bound_far_above_the_reports_is_refused(refused):
+    log = record("baseline", few_paths(1), 2)
+    np.savez("log.npz", **log | {"cqi": 1e-9 * log["cqi"]})
+    assert "--trace-bound" in refused(
+        "estimate", "log.npz", "--method", "cqi-only", "--out", "c.npz"
+    )

@@ -4,6 +4,7 @@ import torch
 from ccm_torch import Status
 from ccm_torch.core.linalg import abs2, squared_norm, trace
 from ccm_torch.methods.names import METHODS
+from ccm_torch.solver.centre import Solution
 from tests.support import few_paths, play, precision, rayleigh, start
 
 
@@ -87,3 +88,15 @@ def test_principal_pilots_find_the_beam():
     estimate = play(*start("cutting-plane-principal", channel), 25)[-1]
     assert precision(channel, estimate).mean() > 0.93
     assert (abs2(estimate.beams(3).mH @ estimate.beams(3)) - torch.eye(3)).abs().max() < 1e-12
+
+
+def test_a_trial_that_keeps_failing_is_given_up(monkeypatch):
+    attempts = []
+
+    def never_solves(problem, point, wanted):
+        attempts.append(bool(wanted))
+        return Solution.unsolved(point.grown(problem))
+
+    monkeypatch.setattr("ccm_torch.methods.analytic_centre.solve_centre", never_solves)
+    estimates = play(*start("cutting-plane", few_paths(1)), 5)
+    assert attempts == [True, True, True, False, False] and estimates[-1].status == Status.FAILED

@@ -103,3 +103,9 @@ def test_a_bad_report_changes_nothing(pmi, cqi, cause):
     with pytest.raises(InputError, match=cause):
         station.update(pmi, cqi)
     assert station.rounds == 0 and station.estimate is None
+
+
+def test_a_user_far_under_the_trace_bound_fails_alone_and_with_a_warning():
+    station = BaseStation("cutting-plane", PILOT, users=2)
+    with pytest.warns(RuntimeWarning, match="trace_bound"):
+        assert station.update([1, 1], [0.3, 1e-9]).status.tolist() == [0, Status.FAILED]

@@ -12,10 +12,10 @@ from ccm_torch.core.linalg import abs2, finite_or_identity
 
 BOUND_QUANTILE = 0.9  # of the loss
 # The factor after many exact reports, and its excess at the start: at rank one, and above it.
-EXACT_FACTORS = {"mean": ((0.41, 0.9), (0.37, 1.05)), "bound": ((0.44, 1.35), (0.39, 1.6))}
+EXACT_FACTORS = {"mean": ((0.41, 0.85), (0.36, 1.0)), "bound": ((0.42, 1.35), (0.345, 1.62))}
 NOISY_FACTORS = {"mean": 0.9, "bound": 1.1}
 LARGEST_FACTOR = 1.3
-SETTLING = 0.128  # reports per unknown over which the early excess falls by 1/e
+SETTLING = 0.137  # reports per unknown over which the early excess falls by 1/e
 
 
 def beam_confidence(
