@@ -17,7 +17,7 @@ from ccm_torch.cli.app import build_parser
 from ccm_torch.studies.settings import Cluster, Execution, Study
 from tests.support import ROOT, few_paths, summary
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "experiments/README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def snippets(page, language):
