@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ccm_torch.core.devices import single_thread
+from ccm_torch.core.devices import single_thread, usable_gpus
 from ccm_torch.nr.panel import Panel
 
 SUBCARRIERS = 48  # across a wideband channel
@@ -56,7 +56,7 @@ def draw_channels(
 @contextmanager
 def _fenced(seed: int) -> Iterator[None]:
     """Importing or seeding Sionna reseeds torch's global generators."""
-    with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
+    with torch.random.fork_rng(devices=range(usable_gpus())):
         from sionna.phy import config
 
         # Sionna offers no public way to put its generators back where they were.

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ccm_torch.core.devices import describe_device, single_thread
+from ccm_torch.core.devices import describe_device, is_out_of_memory, single_thread
 from ccm_torch.core.errors import InputError, RunError
 from ccm_torch.files.arrays import Array
 from ccm_torch.studies.curves import Curve
@@ -94,8 +94,7 @@ def _in_pieces(curve: Curve, trials: range, device: torch.device) -> dict[str, A
     try:
         return simulate(curve, trials, device)
     except (MemoryError, RuntimeError) as error:
-        out_of_memory = isinstance(error, MemoryError | torch.OutOfMemoryError)
-        if not (out_of_memory or "can't allocate memory" in str(error)):
+        if not is_out_of_memory(error):
             raise
     # Out here the exception no longer holds on to the failed attempt's tensors.
     if len(trials) == 1:
