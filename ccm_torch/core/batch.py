@@ -10,7 +10,8 @@ from torch import Tensor
 
 def per_trial(values: Tensor, like: Tensor) -> Tensor:
     """Append axes to `values` so that it broadcasts over `like`."""
-    return values.reshape(*values.shape, *[1] * (like.ndim - values.ndim))
+    missing = like.ndim - values.ndim
+    return values.view(*values.shape, *[1] * missing) if missing else values
 
 
 def choose(mask: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
@@ -48,35 +49,43 @@ class Batch:
     def where(self, mask: Tensor, otherwise: Self) -> Self:
         return self._map(lambda value, other: choose(mask, value, other), otherwise)
 
+    def to(self, dtype: torch.dtype) -> Self:
+        """At the precision of the complex `dtype`."""
+
+        def convert(value: Tensor) -> Tensor:
+            if value.is_floating_point():
+                return value.to(dtype.to_real())
+            return value.to(dtype) if value.is_complex() else value
+
+        return self._map(convert)
+
 
 Data = TypeVar("Data", bound=Batch)
 State = TypeVar("State", bound=Batch)
 
 
 def iterate(
-    step: Callable[[Data, State], State],
+    step: Callable[[Data, State, int], State],
     data: Data,
     state: State,
-    running: Callable[[State], Tensor],
     limit: int,
-    shrink_at: float = 1.0,
+    unwatched: int = 0,
+    done: int = 0,
 ) -> State:
-    """Apply `step` until no trial is `running`, at most `limit` times.
+    """Apply `step`, at most `limit` times, to the trials whose `state.running` is True.
 
-    Finished trials leave the batch once the running share is down to `shrink_at`. Below 1 that
-    saves copies, and `step` must itself leave a finished trial as it is. One number goes to the
-    host per iteration, and one more when the batch shrinks.
+    Finished trials leave the batch, which takes one wait for the device per step. The first
+    `unwatched` steps go without.
     """
-    for done in range(limit):
-        mask = running(state)
-        count = int(mask.sum())
-        if count == 0:
-            break
-        if count < len(mask) and count <= shrink_at * len(mask):
-            kept = mask.nonzero()[:, 0]
-            rest = iterate(
-                step, data.take(kept), state.take(kept), running, limit - done, shrink_at
-            )
-            return state.put(kept, rest)
-        state = step(data, state)
+    for count in range(done, limit):
+        if not 0 < count <= unwatched:
+            running: Tensor = vars(state)["running"]
+            kept = running.nonzero()[:, 0]
+            if not len(kept):
+                break
+            if len(kept) < len(running):
+                part = data.take(kept)
+                first = step(part, state.take(kept), count)
+                return state.put(kept, iterate(step, part, first, limit, unwatched, count + 1))
+        state = step(data, state, count)
     return state

@@ -5,13 +5,27 @@ from torch import Tensor
 
 from ccm_torch.core.batch import all_finite, choose
 
+EIGH_BATCH = 16384  # cuSOLVER has failed on batches of some 32,000
+BATCHED_SVD_SIDE = 32  # past this, CUDA loops over the batch
+
+
+def as_reals(values: Tensor) -> Tensor:
+    """Complex (..., n) as real (..., 2n), without a copy."""
+    return values.view(values.dtype.to_real())
+
+
+def dot(left: Tensor, right: Tensor, axes: int | tuple[int, ...]) -> Tensor:
+    """Inner products of real tensors over `axes`, which stay with length 1."""
+    return (left * right).sum(axes, keepdim=True)
+
 
 def abs2(values: Tensor) -> Tensor:
-    return torch.addcmul(values.real.square(), values.imag, values.imag)
+    real, imaginary = torch.view_as_real(values.resolve_conj()).unbind(-1)
+    return real.square().addcmul_(imaginary, imaginary)
 
 
 def hermitian(matrices: Tensor) -> Tensor:
-    return (matrices + matrices.mH) * 0.5
+    return (matrices + matrices.mH).mul_(0.5)
 
 
 def identity_like(matrices: Tensor) -> Tensor:
@@ -32,15 +46,30 @@ def finite_or_identity(matrices: Tensor) -> Tensor:
     return choose(all_finite(matrices), matrices, identity_like(matrices))
 
 
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Of (count, size, size), weakest first. One wait for the device."""
+    parts = [torch.linalg.eigh(part) for part in finite_or_identity(matrices).split(EIGH_BATCH)]
+    values, vectors = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
+    return values, vectors
+
+
 def eigh_descending(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and eigenvectors (columns), strongest first."""
-    values, vectors = torch.linalg.eigh(finite_or_identity(matrices))
+    values, vectors = eigh(matrices)
     return values.flip(-1), vectors.flip(-1)
 
 
-def smallest_eigenvalue(matrices: Tensor) -> Tensor:
-    values: Tensor = torch.linalg.eigvalsh(finite_or_identity(matrices))
-    return values[..., 0]
+def spectral_bound(matrices: Tensor) -> Tensor:
+    """(Σ λ⁸)^⅛ of Hermitian (count, size, size): a little over the largest |λ|."""
+    scale = _norm(matrices).add_(1e-30)
+    power = (as_reals(matrices) / scale).view(matrices.dtype)
+    for _ in range(2):
+        power = torch.bmm(power, power)
+    return (_norm(power).pow_(1 / 4) * scale).flatten()
+
+
+def _norm(matrices: Tensor) -> Tensor:
+    return as_reals(matrices).square().sum((1, 2), keepdim=True).sqrt_()
 
 
 def inverse_cholesky(matrices: Tensor) -> Tensor:
@@ -50,8 +79,25 @@ def inverse_cholesky(matrices: Tensor) -> Tensor:
     return choose(failure == 0, inverse, inverse.new_full((), torch.nan))
 
 
+def orthonormalised(matrices: Tensor, passes: int = 2) -> Tensor:
+    """Q of a QR factorisation, by Cholesky factors: torch's `qr` loops over a CUDA batch.
+
+    Of a Gaussian matrix it is Haar distributed. Each pass copes with a condition number of 1e6.
+    """
+    for _ in range(passes):
+        gram = matrices.mH @ matrices
+        shift = 1e-14 * trace(gram)[..., None, None] + 1e-300
+        factor = torch.linalg.cholesky_ex(gram + shift * identity_like(gram)).L
+        matrices = torch.linalg.solve_triangular(factor.mH, matrices, upper=True, left=False)
+    return matrices
+
+
 def polar_factor(matrices: Tensor) -> Tensor:
     """The nearest matrix with orthonormal columns. Of a Gaussian matrix it is Haar distributed."""
-    left, _, right = torch.linalg.svd(finite_or_identity(matrices), full_matrices=False)
+    matrices = finite_or_identity(matrices)
+    if matrices.shape[-2] > BATCHED_SVD_SIDE >= matrices.shape[-1]:
+        basis = orthonormalised(matrices, passes=4)
+        return basis @ polar_factor(basis.mH @ matrices)
+    left, _, right = torch.linalg.svd(matrices, full_matrices=False)
     product: Tensor = left @ right
     return product

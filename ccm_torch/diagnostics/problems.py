@@ -10,7 +10,8 @@ from ccm_torch.core.streams import Streams
 from ccm_torch.nr.atoms import GainMap
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type1 import codewords
-from ccm_torch.solver.centre import Solution, solve_centre
+from ccm_torch.solver.attempts import Solution
+from ccm_torch.solver.centre import solve_centre
 from ccm_torch.solver.point import Point
 from ccm_torch.solver.problem import Problem
 from ccm_torch.solver.reference import Instance

@@ -1,10 +1,10 @@
 """The paper's estimator: the analytic centre of the covariances that fit the reports."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
-from ccm_torch.core.batch import per_trial
 from ccm_torch.core.status import Status
 from ccm_torch.methods.protocols import Context, Estimate, Report
 from ccm_torch.methods.trace_bound import historical_precision, historical_trace_bound
@@ -12,6 +12,7 @@ from ccm_torch.nr.atoms import GainMap
 from ccm_torch.solver.centre import solve_centre
 from ccm_torch.solver.point import Point
 from ccm_torch.solver.problem import Problem
+from ccm_torch.solver.whole_log import solve_log
 
 MOST_FAILURES = 3  # in a row; then a trial is given up, as each costs every safeguard
 
@@ -41,29 +42,36 @@ class AnalyticCentre:
         self.typical_precision = historical_precision(context)
 
     def update(self, report: Report) -> Estimate:
-        if self.typical_precision is not None:
-            first = report.received & ~self.problem.reported.any(1)
-            bound = historical_trace_bound(self.context, report, self.typical_precision)
-            self.bound = torch.where(first, bound, self.bound)
         wanted = report.received & ~self.collapsed & (self.failures < MOST_FAILURES)
-        self.problem = self.problem.with_report(
-            report.pilot, report.pmi, report.cqi / self.bound, wanted
-        )
+        self._record(report, wanted)
         solution = solve_centre(self.problem, self.point, wanted)
         self.point = solution.point
         self.residual = torch.where(wanted, solution.residual, self.residual)
         self.failures = (self.failures + wanted) * (~wanted | (solution.status == Status.FAILED))
         self.collapsed = self.collapsed | (solution.status == Status.COLLAPSED)
         # Reports only accumulate, so a contradiction among them is there to stay.
-        relaxed = self.problem.relaxed | (solution.status == Status.RELAXED)
-        self.problem = replace(self.problem, relaxed=relaxed)
-        covariance = self.point.covariance
-        return Estimate(
-            covariance * per_trial(self.bound, covariance),
-            status=solution.status.masked_fill(self.collapsed, Status.COLLAPSED.value),
-            kkt_residual=self.residual,
-            trace_bound=self.bound,
-        )
+        self.problem = self.problem.relaxing(solution.status == Status.RELAXED)
+        return self._estimate(solution.status.masked_fill(self.collapsed, Status.COLLAPSED.value))
+
+    def conclude(self, reports: Sequence[Report]) -> tuple[Estimate, Tensor]:
+        """For a whole log, in place of `update`: its last estimate, and each round's status."""
+        for report in reports:
+            self._record(report, report.received)
+        solution, statuses = solve_log(self.problem)
+        self.point, self.residual = solution.point, solution.residual
+        return self._estimate(solution.status), statuses
+
+    def _record(self, report: Report, wanted: Tensor) -> None:
+        if self.typical_precision is not None:
+            first = report.received & ~self.problem.reported.any(1)
+            bound = historical_trace_bound(self.context, report, self.typical_precision)
+            self.bound = torch.where(first, bound, self.bound)
+        cqi = report.cqi / self.bound
+        self.problem = self.problem.with_report(report.pilot, report.pmi, cqi, wanted)
+
+    def _estimate(self, status: Tensor) -> Estimate:
+        covariance = self.point.covariance * self.bound[:, None, None]
+        return Estimate(covariance, status, kkt_residual=self.residual, trace_bound=self.bound)
 
 
 class CqiOnlyCentre(AnalyticCentre):

@@ -1,5 +1,6 @@
 """The base station's half of a round, shared by studies, logs and users' own simulators."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -10,6 +11,7 @@ from ccm_torch.core.errors import InputError
 from ccm_torch.core.linalg import squared_norm
 from ccm_torch.core.status import Status
 from ccm_torch.core.streams import Streams
+from ccm_torch.methods.analytic_centre import AnalyticCentre, CqiOnlyCentre
 from ccm_torch.methods.names import Pairing
 from ccm_torch.methods.protocols import Context, Estimate, Estimator, PilotDesign, Report
 from ccm_torch.methods.settings import MethodSettings
@@ -77,6 +79,21 @@ class Loop:
     def absorb(self, pilot: Tensor, pmi: Tensor, cqi: Tensor, received: Tensor) -> Estimate:
         """Take a recorded report as it stands."""
         return self._estimate(self._screen(pilot, pmi, cqi, received), received)
+
+    def conclude(self, rounds: Sequence[tuple[Tensor, Tensor, Tensor, Tensor]]) -> Tensor:
+        """Take a whole log, and give the status of each trial and round."""
+        estimator = self.estimator
+        # A subclass may have changed what a round does.
+        if type(estimator) in (AnalyticCentre, CqiOnlyCentre):
+            assert isinstance(estimator, AnalyticCentre)
+            reports = [self._screen(*recorded) for recorded in rounds]
+            estimate, statuses = estimator.conclude(reports)
+            if not (estimate.tensors()["status"] == Status.FAILED).any():
+                self.estimate = estimate
+                received = torch.stack([report.received for report in reports], 1)
+                return statuses.masked_fill(~received, Status.NO_REPORT.value)
+            self.estimator = type(estimator)(self.context)  # to find the last good estimate
+        return torch.stack([self.absorb(*recorded).tensors()["status"] for recorded in rounds], 1)
 
     def _screen(self, pilot: Tensor, pmi: Tensor, cqi: Tensor, received: Tensor) -> Report:
         usable = received & all_finite(pilot) & cqi.isfinite() & (cqi > 0)

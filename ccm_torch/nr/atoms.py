@@ -9,13 +9,14 @@ The gains of that many *atoms* give all the others by one small product.
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Self
 
 import scipy.linalg
 import torch
 from torch import Tensor
 
+from ccm_torch.core.linalg import as_reals
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type1 import codewords
 
@@ -46,25 +47,32 @@ class GainMap:
     """The linear map from R = Q̃ᴴCQ̃ to the gains of the *rivals*, codewords 1 … M − 1."""
 
     codebook: Tensor  # (ports, codewords)
+    atom_beams: Tensor  # (atoms, ports): bᴴ
     atoms: Tensor  # (atoms, 2·ports²)
     rivals: Tensor  # (codewords − 1, atoms)
 
     @classmethod
     def of(cls, layout: Panel, device: torch.device) -> Self:
         atoms, expansion = atom_expansion(layout)
-        parts = (codewords(layout), _outer_products(atoms), expansion[1:])
+        parts = (codewords(layout), atoms.mH.resolve_conj(), _outer_products(atoms), expansion[1:])
         return cls(*(part.contiguous().to(device) for part in parts))
 
-    def to(self, dtype: torch.dtype) -> Self:
-        real = dtype.to_real()
-        return type(self)(self.codebook.to(dtype), self.atoms.to(real), self.rivals.to(real))
+    @cached_property
+    def single(self) -> "GainMap":
+        beams = (part.to(torch.complex64) for part in (self.codebook, self.atom_beams))
+        return GainMap(next(beams), next(beams), self.atoms.float(), self.rivals.float())
+
+    @cached_property
+    def _transposed(self) -> tuple[Tensor, Tensor]:
+        return self.atoms.T.contiguous(), self.rivals.T.contiguous()
 
     def gains(self, effective: Tensor) -> Tensor:
-        """(..., ports, ports) to (..., rivals)."""
-        return torch.view_as_real(effective).flatten(-3) @ self.atoms.T @ self.rivals.T
+        """(count, ports, ports) to (count, rivals)."""
+        atoms, rivals = self._transposed
+        return torch.mm(torch.mm(as_reals(effective).flatten(1), atoms), rivals)
 
     def combine(self, weights: Tensor) -> Tensor:
         """The adjoint of `gains`: Σ_m weights[m] v_m v_mᴴ."""
         ports = len(self.codebook)
-        flat = weights @ self.rivals @ self.atoms
-        return torch.view_as_complex(flat.unflatten(-1, (ports, ports, 2)))
+        flat = torch.mm(torch.mm(weights, self.rivals), self.atoms)
+        return flat.view(self.codebook.dtype).view(-1, ports, ports)

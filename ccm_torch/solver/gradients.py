@@ -1,76 +1,48 @@
-"""Projected conjugate gradients for (I + Aᵀ W A) Δ + Eᵀν = right side, E Δ − c∘ν = target."""
-
-from dataclasses import dataclass
+"""The Newton equations by projected conjugate gradients, with no wait for the device."""
 
 import torch
 from torch import Tensor
 
-from ccm_torch.core.batch import Batch, iterate
-from ccm_torch.solver.operators import RivalGains, Rows, as_reals, dot
+from ccm_torch.core.linalg import as_reals, dot
+from ccm_torch.solver.operators import Direction, System
+
+TINY = 1e-30  # a trial that is solved to the last digit divides zero by this
 
 
-@dataclass(frozen=True)
-class System(Batch):
-    """The Newton system in the precision of the gradient iterations."""
+def descend(system: System, iterations: int) -> Direction:
+    """Every iterate meets the rows. Soft rows add the unknowns ν, in the inner product ν·c∘ν."""
+    gains, rows, whitener = system.gains, system.rows, system.rows.whitener()
+    unwhitener = whitener.mT
+    soft = torch.bmm(unwhitener, torch.bmm(whitener, system.target))
+    step = rows.adjoint(soft)
+    gain_change = gains.apply(step)
+    residual = system.residual(step, gain_change)
+    direction, soft_direction = torch.zeros_like(step), torch.zeros_like(soft)
+    step_reals, residual_reals, direction_reals = map(as_reals, (step, residual, direction))
+    multipliers, error = torch.zeros_like(soft), torch.ones_like(soft[:, :1])
+    for done in range(iterations + 1):
+        # Projecting the residual anew each time keeps rounding from piling up along the rows.
+        off_rows = rows.apply(residual).addcmul_(rows.compliance, soft, value=-1)
+        removed = torch.bmm(unwhitener, torch.bmm(whitener, off_rows))
+        residual -= rows.adjoint(removed)
+        soft += removed
+        multipliers += removed
+        earlier, error = error, _inner(residual_reals, residual_reals, soft, rows.compliance)
+        if done == iterations:
+            break
+        carry = error / earlier
+        torch.addcmul(residual_reals, direction_reals, carry, out=direction_reals)
+        soft_direction = soft.addcmul(soft_direction, carry)
 
-    gains: RivalGains  # A
-    curvature: Tensor  # the diagonal of W
-    rows: Rows  # E
-
-    def apply(self, packed: Tensor) -> Tensor:
-        bent = self.gains.adjoint(self.gains.apply(self.rows.matrix(packed)).mul_(self.curvature))
-        image = packed.clone()
-        image[:, : self.rows.trace_row.shape[1]] += as_reals(bent.flatten(1))
-        return image
-
-
-@dataclass(frozen=True)
-class Descent(Batch):
-    """State of the iteration. Vectors are packed as in `Rows`."""
-
-    solution: Tensor
-    multipliers: Tensor
-    residual: Tensor
-    direction: Tensor
-    error: Tensor  # ‖residual‖²
-    goal: Tensor
-    iterations: Tensor
-
-    def running(self) -> Tensor:
-        return self.error > self.goal
-
-
-def start_descent(residual: Tensor, rows: Rows, goal: Tensor) -> Descent:
-    return Descent(
-        solution=torch.zeros_like(residual),
-        multipliers=torch.zeros_like(rows.root_compliance),
-        residual=residual,
-        direction=residual,
-        error=dot(residual, residual),
-        goal=goal.square().to(residual.dtype),
-        iterations=torch.zeros_like(goal, dtype=torch.int64),
-    )
+        change = gains.apply(direction)
+        image = as_reals(gains.adjoint(change * system.curvature, direction))
+        length = error / _inner(direction_reals, image, soft_direction, rows.compliance)
+        step_reals.addcmul_(direction_reals, length)
+        gain_change.addcmul_(change, length)
+        residual_reals.addcmul_(image, length, value=-1)
+        soft.addcmul_(soft_direction, length, value=-1)
+    return Direction(step, gain_change, multipliers, error.flatten())
 
 
-def descent_step(system: System, state: Descent) -> Descent:
-    """One iteration; a trial that has met its goal keeps its solution."""
-    running = state.running()
-    image = system.apply(state.direction)
-    length = torch.where(running, state.error / dot(state.direction, image), 0.0)[:, None]
-    # Projecting the residual anew each time keeps rounding from piling up along the rows.
-    residual, multipliers = system.rows.project(state.residual.addcmul(image, length, value=-1))
-    error = torch.where(running, dot(residual, residual), state.error)
-    carry = torch.where(running, error / state.error, 0.0)[:, None]
-    return Descent(
-        solution=state.solution.addcmul(state.direction, length),
-        multipliers=state.multipliers.addcmul(multipliers, running[:, None]),
-        residual=residual,
-        direction=residual.addcmul(state.direction, carry),
-        error=error,
-        goal=state.goal,
-        iterations=state.iterations + running,
-    )
-
-
-def descend(system: System, state: Descent, limit: int) -> Descent:
-    return iterate(descent_step, system, state, Descent.running, limit, shrink_at=0.6)
+def _inner(left: Tensor, right: Tensor, soft: Tensor, compliance: Tensor) -> Tensor:
+    return dot(left, right, (1, 2)).add_(dot(soft * compliance, soft, 1)).add_(TINY)

@@ -1,101 +1,70 @@
 """One primal-dual Newton step towards C Z = I and s∘z = ω, in Nesterov–Todd coordinates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ccm_torch.core.batch import Batch, choose
-from ccm_torch.core.linalg import abs2, finite_or_identity, hermitian, smallest_eigenvalue
-from ccm_torch.solver.gradients import Descent, System, start_descent
-from ccm_torch.solver.operators import RivalGains, Rows, dot
-from ccm_torch.solver.point import Point
+from ccm_torch.core.linalg import abs2, eigh, hermitian, spectral_bound
+from ccm_torch.solver.operators import Direction, RivalGains, Rows, System
+from ccm_torch.solver.point import RIVAL_LEVEL, Point
 from ccm_torch.solver.problem import Problem
 
+PRICE_BAND = (0.5, 10.0)  # of s∘z over ω
 TOLERANCE = 1e-4  # on the KKT residual
-TO_BOUNDARY = 0.88
-FORCING = 0.03  # the gradient iterations shrink their residual by this factor
-STIFFENING = 0.05  # a soft report's δ shrinks by this factor after a long step
+TO_BOUNDARY = 0.8
+LONG_STEP = 0.35  # after one, the level μ and the softness δ move on towards their goals
+STIFFENING = 0.05  # the factor on δ; squared once the steps are full
+LIGHTENING = 0.2  # the factor on μ
 
 
 @dataclass(frozen=True)
-class Effort:
-    """How hard an attempt tries."""
-
-    dtype: torch.dtype  # of the gradient iterations
-    stiff_rows: int  # this many of the tightest PMI constraints are solved exactly
-    steps: int
-    iterations: int  # per step
-    careful: bool  # one step length for all variables, and a check that a centre exists
-
-
-@dataclass(frozen=True)
-class Linearisation(Batch):
+class Linearisation:
     """The Newton equations at a point. The new prices are z = offset + curvature∘A Δ."""
 
     system: System
-    descent: Descent
-    rows: Rows  # in double precision
-    target: Tensor
-    start: Tensor  # the shortest packed step that meets the rows
-    multipliers: Tensor
+    trace_matrix: Tensor
     margin: Tensor  # 1 − g: what the slacks would be if the point were feasible
-    offset: Tensor
     curvature: Tensor
+    stiff: Tensor  # where the stiff rows stand in (rounds · rivals)
+    aim: Tensor  # the sum of the steps in C and in Z
 
 
-def linearise(problem: Problem, point: Point, effort: Effort) -> Linearisation:
-    probes = (problem.probes.flatten(1, 2) @ point.basis).view_as(problem.probes)
-    gains = RivalGains.of(probes, problem.gain_map)
-    trace_matrix = point.basis.mH @ point.basis
+def linearise(problem: Problem, point: Point, stiff_rows: int) -> Linearisation:
+    """The `stiff_rows` tightest PMI constraints join the rows that are solved exactly."""
+    probes = torch.bmm(problem.probes.flatten(1, 2), point.basis).view_as(problem.probes)
+    gains = RivalGains(probes, problem.gain_map)
+    basis = point.basis if problem.frame is None else torch.bmm(problem.frame, point.basis)
+    trace_matrix = torch.bmm(basis.mH, basis)
     beams = probes.sum(2) * probes.shape[2] ** -0.5
 
     margin = 1 - gains.apply_diagonal(point.diagonal)
-    yielding = point.slack.addcmul(point.softness[..., None], point.price)
+    yielding = point.slack.addcmul(point.softness, point.price)
     curvature = point.price / yielding
-    offset = problem.weights[..., None].addcmul(point.price, point.slack - margin).div_(yielding)
+    offset = point.weights(problem).addcmul(point.price, point.slack - margin).div_(yielding)
 
-    real = effort.dtype.to_real()
-    loose_curvature = curvature.to(real, copy=True)
-    stiff = _tightest(loose_curvature, effort.stiff_rows)
-    loose_curvature.flatten(1).scatter_(1, stiff, 0.0)
-    stiff_compliance = 1 / curvature.flatten(1).gather(1, stiff)
-    rows, target = _exact_rows(
-        problem, point, beams, _rival_beams(gains, stiff), stiff_compliance, trace_matrix
-    )
-    system = System(gains.to(effort.dtype), loose_curvature, rows.to(effort.dtype))
+    tightest = curvature.flatten(1).topk(min(stiff_rows, curvature[0].numel()), sorted=False)
+    loose = curvature.flatten(1).scatter(1, tightest.indices, 0.0).view_as(curvature)
+    stiff_beams = _rival_beams(gains, tightest.indices)
+    rows, target = _exact_rows(problem, point, beams, stiff_beams, tightest.values, trace_matrix)
 
-    start = rows.adjoint(rows.solve_gram(target))
-    start_gains = system.gains.apply(rows.matrix(start).to(effort.dtype))
-    # The right side nearly cancels at the centre, so it and its projection stay in double.
-    pull = gains.adjoint(offset + start_gains.mul_(loose_curvature))
-    pull.baddbmm_(beams.mH, beams * point.cqi_price[..., None])
-    pull.add_(trace_matrix, alpha=problem.regularisation)
-    pull.diagonal(dim1=1, dim2=2).sub_(1 / point.diagonal)
-    residual, multipliers = rows.project(rows.pack(pull).add_(start).neg_())
-
-    # An error e in the step moves a slack by up to e / √(s z) of itself, so a relative test alone
-    # stops too early when a barrier is light.
-    safe_error = 0.5 * problem.weights.amin(1).clamp_max(1.0).sqrt()
-    goal = (FORCING * residual.norm(dim=1)).minimum(safe_error).clamp_min(0.5 * TOLERANCE)
-    descent = start_descent(residual.to(real), system.rows, goal)
-    return Linearisation(
-        system, descent, rows, target, start, multipliers, margin, offset, curvature
-    )
-
-
-def _tightest(curvature: Tensor, count: int) -> Tensor:
-    """The constraints that would slow the gradient iterations most, on the flattened axes."""
-    flat = curvature.flatten(1)
-    return flat.topk(min(count, flat.shape[1]), sorted=False).indices
+    inverse = point.level[:, 0].clamp_min(1) / point.diagonal
+    pull = torch.diag_embed(-inverse).add(trace_matrix, alpha=problem.regularisation)
+    # The multipliers so far go in here, so that the right side vanishes at the centre.
+    pull = pull.add_(trace_matrix * point.trace_price[:, None, None])
+    pull.baddbmm_(beams.mH, beams * point.cqi_price)
+    system = System(gains, loose, rows, pull.neg_(), offset, target)
+    aim = torch.diag_embed(inverse - point.diagonal)
+    return Linearisation(system, trace_matrix, margin, curvature, tightest.indices, aim)
 
 
 def _rival_beams(gains: RivalGains, flat_indices: Tensor) -> Tensor:
-    """The rows v_mᴴ Q̃_iᴴ G of those constraints."""
-    rivals = max(len(gains.gain_map.rivals), 1)
-    trials = torch.arange(len(flat_indices), device=flat_indices.device)[:, None]
+    """The rows v_mᴴ Q̃_iᴴ G of the constraints at those places of (rounds · rivals)."""
+    trials, rivals = len(flat_indices), max(len(gains.gain_map.rivals), 1)
     codewords = gains.gain_map.codebook.mH[flat_indices % rivals + 1]
-    return (codewords[:, :, None] @ gains.probes[trials, flat_indices // rivals])[:, :, 0]
+    everyone = torch.arange(trials, device=flat_indices.device)[:, None]
+    probes = gains.probes[everyone, flat_indices // rivals]
+    return (codewords[..., None] * probes).sum(2)
 
 
 def _exact_rows(
@@ -103,87 +72,125 @@ def _exact_rows(
     point: Point,
     beams: Tensor,
     stiff_beams: Tensor,
-    stiff_compliance: Tensor,
+    stiff_curvature: Tensor,
     trace_matrix: Tensor,
 ) -> tuple[Rows, Tensor]:
     """The CQI rows, the stiff PMI rows and the trace row, with their right sides."""
-    cqi_gap = problem.reported * (1 - dot(abs2(beams), point.diagonal[:, None]))
-    trace_gap = 1 - dot(trace_matrix.diagonal(dim1=1, dim2=2).real, point.diagonal)
-    binds = point.trace_binds[:, None]
+    diagonal, reported = point.diagonal[..., None], problem.reported[..., None]
+    cqi_gap = reported * (1 - torch.bmm(abs2(beams), diagonal))
+    trace = torch.bmm(trace_matrix.diagonal(dim1=1, dim2=2).real[:, None], diagonal)
+    binds, stiff_compliance = point.trace_binds[:, None, None], 1 / stiff_curvature[..., None]
     target = [
-        cqi_gap.addcmul(point.softness, point.cqi_price),
+        cqi_gap.addcmul_(point.softness, point.cqi_price),
         torch.zeros_like(stiff_compliance),
-        binds * trace_gap[:, None],
+        binds * (1 - trace),
     ]
     # A row that is switched off is zero; unit compliance keeps the system regular.
-    compliance = torch.cat([point.softness + ~problem.reported, stiff_compliance, ~binds], 1)
-    rows = Rows.of(torch.cat([beams, stiff_beams], 1), binds[..., None] * trace_matrix, compliance)
+    compliance = torch.cat([point.softness + ~reported, stiff_compliance, ~binds], 1)
+    rows = Rows(torch.cat([beams, stiff_beams], 1), binds * trace_matrix, compliance)
     return rows, torch.cat(target, 1)
 
 
 def advance(
-    problem: Problem, point: Point, equations: Linearisation, descent: Descent, effort: Effort
+    problem: Problem, point: Point, equations: Linearisation, direction: Direction
 ) -> tuple[Point, Tensor]:
-    """Step along the solved direction. Returns the new point and its KKT residual."""
-    rows = equations.rows
-    packed = equations.start + descent.solution
-    off_rows = equations.target - rows.apply(packed)
-    if effort.careful:
-        packed = packed + rows.adjoint(rows.solve_gram(off_rows))
-        off_rows = equations.target - rows.apply(packed)
-    multipliers = equations.multipliers + descent.multipliers
-    primal = hermitian(rows.matrix(packed))
-    dual = torch.diag_embed(1 / point.diagonal - point.diagonal) - primal
-    gain_change = equations.system.gains.apply(primal.to(effort.dtype)).double()
-    price = equations.offset.addcmul(equations.curvature, gain_change)
-    slack = (equations.margin - gain_change).addcmul_(point.softness[..., None], price)
+    """The new point and its KKT residual.
 
-    primal_length = _step_length(primal, point.diagonal, slack / point.slack, effort)
-    dual_length = _step_length(dual, point.diagonal, price / point.price, effort)
-    length = primal_length.minimum(dual_length)
-    if effort.careful:
-        primal_length = dual_length = length
-    primal_length, dual_length = primal_length[:, None, None], dual_length[:, None, None]
-
+    The step does not stop short for the prices, which would jam it. Each is set back near ω / s.
+    """
+    system, multipliers = equations.system, direction.multipliers
+    steps, slack, price, lengths = _full_step(point, equations, direction)
+    off_rows = (system.target - system.rows.apply(steps[0])).addcmul_(
+        system.rows.compliance, multipliers
+    )
     here = torch.diag_embed(point.diagonal)
-    transform, diagonal = _rescale(here + primal_length * primal, here + dual_length * dual)
-    basis = point.basis @ transform
-    overshoots = dot(abs2(basis).sum(1), diagonal) > 1
-    binds = torch.where(point.trace_binds, multipliers[:, -1] >= 0, overshoots)
-    stiffened = choose(length > 0.6, STIFFENING * point.softness, point.softness)
+    transform, diagonal = _rescale(*(here + lengths * steps))
+    (primal_length, dual_length), length = lengths, lengths.amin(0)
+    slack, price = point.slack.lerp(slack, primal_length), point.price.lerp(price, dual_length)
+    centred = point.weights(problem) / slack
+    price.clamp_(centred * PRICE_BAND[0], centred * PRICE_BAND[1])
+
+    trace_change = multipliers[:, -1, 0]
+    traces = (torch.bmm(equations.trace_matrix, transform) * transform.conj()).real.sum(1)
+    overshoots = (traces * diagonal).sum(1) > 1
+    binds = torch.where(point.trace_binds, point.trace_price + trace_change >= 0, overshoots)
+    binds = binds | problem.known_trace
+    long, weights = length > LONG_STEP, problem.weights[..., None]
+    lighter = LIGHTENING * point.level
+    lighter *= (lighter > 1) | (RIVAL_LEVEL * lighter > weights.amin(1, keepdim=True))
+    stiffening = torch.where((length == 1) & (point.level == 0), STIFFENING**2, STIFFENING)
+    stiffer = (stiffening * point.softness).maximum(problem.softness)
     moved = Point(
-        basis=basis,
+        basis=torch.bmm(point.basis, transform),
         diagonal=diagonal,
-        slack=point.slack.lerp(slack, primal_length),
-        price=point.price.lerp(price, dual_length),
-        cqi_price=point.cqi_price.addcmul(multipliers[:, : price.shape[1]], dual_length[:, 0]),
-        softness=stiffened.maximum(problem.softness),
-        trace_binds=binds | problem.known_trace,
+        slack=slack,
+        price=price,
+        cqi_price=point.cqi_price.addcmul(multipliers[:, : price.shape[1]], dual_length),
+        trace_price=point.trace_price.addcmul(trace_change, dual_length.flatten()) * binds,
+        level=torch.where(long, lighter, point.level),
+        softness=torch.where(long, stiffer, point.softness),
+        trace_binds=binds,
     )
 
-    off_centre = (-problem.weights[..., None]).addcmul(moved.slack, moved.price).norm(dim=2)
-    squared = (off_centre.square() / problem.weights).sum(1) + (diagonal.square() - 1).square().sum(
-        1
-    )
+    off_centre = (-weights).addcmul(slack, price).square_().sum(2, keepdim=True)
+    squared = torch.cat([off_centre / weights, off_rows.square()], 1).sum((1, 2))
+    squared += (diagonal.square() - 1).square().sum(1) + direction.error
     # The linear equations hold only after a full step on the final problem.
-    changed = (moved.trace_binds != point.trace_binds) | (moved.softness != point.softness).any(1)
-    unfinished = (1 - length) + changed
-    return moved, (squared + descent.error + dot(off_rows, off_rows)).sqrt() + unfinished
+    staged = (point.softness != problem.softness) | (point.level > 0)
+    unfinished = (1 - length.flatten()) + (staged.any(1).flatten() | (binds != point.trace_binds))
+    return moved, squared.sqrt() + unfinished
 
 
-def _step_length(step: Tensor, diagonal: Tensor, ratios: Tensor, effort: Effort) -> Tensor:
-    """Up to 1, short of where D + step or a slack (given as new over old) would reach zero."""
+def corrected(point: Point, equations: Linearisation, direction: Direction) -> Linearisation:
+    """Mehrotra's corrector: the equations with the products that `direction` left out."""
+    (primal, dual), slack, price, lengths = _full_step(point, equations, direction)
+    # A short step meets only a part of those products.
+    share, system = lengths.prod(0).sqrt(), equations.system
+    sums = point.diagonal[:, :, None] + point.diagonal[:, None]
+    matrix = hermitian(primal @ dual) * (2 * share / sums)
+    vector = share * (slack - point.slack) * (price - point.price)
+    offset = system.offset - vector * equations.curvature / point.price
+    system = replace(system, push=system.push - matrix, offset=offset)
+    return replace(equations, system=system, aim=equations.aim - matrix)
+
+
+def _full_step(
+    point: Point, equations: Linearisation, direction: Direction
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The steps in C and Z, the slacks and prices after them, and how far each side may go."""
+    primal = hermitian(direction.step)
+    steps = torch.stack([primal, equations.aim - primal])
+    price = equations.system.offset.addcmul(equations.system.curvature, direction.gain_change)
+    # A stiff row's curvature would magnify the rounding in its gain; its multiplier is exact.
+    stiff_changes = direction.multipliers[:, price.shape[1] : -1, 0]
+    price.flatten(1).scatter_add_(1, equations.stiff, stiff_changes)
+    slack = (equations.margin - direction.gain_change).addcmul_(point.softness, price)
+    return steps, slack, price, _step_lengths(steps, point.diagonal, slack / point.slack)
+
+
+def _step_lengths(steps: Tensor, diagonal: Tensor, ratios: Tensor) -> Tensor:
+    """Primal and dual: up to 1, short of where D + step, or a slack (new over old), would reach zero."""
     root = diagonal.rsqrt()
-    relative = step * (root[:, :, None] * root[:, None, :])
-    fall = -smallest_eigenvalue(relative.to(effort.dtype)).double()
+    relative = (steps * (root[:, :, None] * root[:, None, :])).flatten(0, 1)
+    fall = _fall(relative).view(2, -1)
     if ratios.shape[2]:
         fall = fall.maximum(1 - ratios.amin((1, 2)))
-    return (TO_BOUNDARY / fall.clamp_min(1e-30)).clamp_max(1.0)
+    return (TO_BOUNDARY / fall.clamp_min(TO_BOUNDARY))[..., None, None]
 
 
 def _rescale(primal: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
     """T and D with primal = T D Tᴴ and dual = T⁻ᴴ D T⁻¹; NaN where either is not definite."""
     factor, failure = torch.linalg.cholesky_ex(primal)
-    squares, vectors = torch.linalg.eigh(finite_or_identity(factor.mH @ dual @ factor))
-    diagonal = choose(failure == 0, squares.sqrt(), squares.new_full((), torch.nan))
-    return factor @ vectors * diagonal.rsqrt()[:, None], diagonal
+    squares, vectors = eigh(torch.bmm(factor.mH, torch.bmm(dual, factor)))
+    diagonal = squares.sqrt().masked_fill_(failure[:, None] != 0, torch.nan)
+    return torch.bmm(factor, vectors) * diagonal.rsqrt()[:, None], diagonal
+
+
+def _fall(matrices: Tensor) -> Tensor:
+    """A little over −λ_min, by products alone: an eigensolver would wait for the device.
+
+    M² − ρM has the eigenvalues λ(λ − ρ), which at ρ ≥ λ_max are large for negative λ only.
+    """
+    radius = spectral_bound(matrices)
+    folded = torch.bmm(matrices, matrices) - radius[:, None, None] * matrices
+    return (radius.square() / 4 + spectral_bound(folded)).sqrt() - radius / 2

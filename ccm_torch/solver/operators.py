@@ -1,122 +1,110 @@
-"""The linear maps of a Newton step, applied without forming their matrices."""
+"""The linear maps of a Newton step, applied without forming their matrices.
+
+Products are spelt `bmm` and `mm`: `@` costs several more calls each, and these run the most.
+"""
 
 from dataclasses import dataclass
-from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ccm_torch.core.batch import Batch
-from ccm_torch.core.linalg import abs2, inverse_cholesky, squared_norm
+from ccm_torch.core.linalg import as_reals, dot, inverse_cholesky
 from ccm_torch.nr.atoms import GainMap
 
 RIDGE = 1e-14  # keeps the Gram matrix definite when reports repeat or outnumber the unknowns
 
 
-def dot(left: Tensor, right: Tensor) -> Tensor:
-    """Inner products along the last axis."""
-    return (left * right).sum(-1)
-
-
-def as_reals(values: Tensor) -> Tensor:
-    """Complex (..., n) as real (..., 2n)."""
-    return torch.view_as_real(values).flatten(-2)
-
-
-@dataclass(frozen=True)
-class RivalGains(Batch):
+class RivalGains:
     """A: a Hermitian matrix to the gain of every rival codeword in every round."""
 
-    probes: Tensor  # (trials, rounds, ports, antennas)
-    conjugates: Tensor  # kept because torch would otherwise copy them for every product
-    gain_map: GainMap
-
-    @classmethod
-    def of(cls, probes: Tensor, gain_map: GainMap) -> Self:
-        return cls(probes, probes.conj_physical(), gain_map)
-
-    def to(self, dtype: torch.dtype) -> Self:
-        return self.of(self.probes.to(dtype), self.gain_map.to(dtype))
+    def __init__(self, probes: Tensor, gain_map: GainMap) -> None:
+        self.shape = (*probes.shape[:2], len(gain_map.rivals))
+        self.gain_map, self.probes = gain_map, probes  # (trials, rounds, ports, antennas)
+        self.stacked, self.by_round = probes.flatten(1, 2), probes.flatten(0, 1)
+        conjugates = probes.conj_physical()  # or torch would copy them for every product
+        self.stacked_adjoint = conjugates.flatten(1, 2).mT
+        self.adjoint_by_round = conjugates.flatten(0, 1).mT
 
     def apply(self, matrix: Tensor) -> Tensor:
-        if not len(self.gain_map.rivals):
-            return self.probes.real[:, :, 0, :0]
-        product = (self.probes.flatten(1, 2) @ matrix).view_as(self.probes)
-        return self.gain_map.gains(product @ self.conjugates.mT)
+        """(trials, rounds, rivals)."""
+        return self._gains(torch.bmm(self.stacked, matrix))
 
     def apply_diagonal(self, diagonal: Tensor) -> Tensor:
-        scaled = as_reals(self.probes) * diagonal.repeat_interleave(2, -1)[:, None, None]
-        product = torch.view_as_complex(scaled.unflatten(-1, (-1, 2)))
-        return self.gain_map.gains(product @ self.conjugates.mT)
+        return self._gains(self.stacked * diagonal[:, None])
 
-    def adjoint(self, weights: Tensor) -> Tensor:
-        if not len(self.gain_map.rivals):
-            trials, _, _, antennas = self.probes.shape
-            return self.probes.new_zeros(trials, antennas, antennas)
-        product = self.gain_map.combine(weights) @ self.probes
-        return self.conjugates.flatten(1, 2).mT @ product.flatten(1, 2)
+    def _gains(self, product: Tensor) -> Tensor:
+        effective = torch.bmm(product.view_as(self.by_round), self.adjoint_by_round)
+        return self.gain_map.gains(effective).view(self.shape)
+
+    def adjoint(self, weights: Tensor, plus: Tensor) -> Tensor:
+        """`plus` + Aᵀ `weights`."""
+        product = torch.bmm(self.gain_map.combine(weights.flatten(0, 1)), self.by_round)
+        return torch.baddbmm(plus, self.stacked_adjoint, product.view_as(self.stacked))
+
+
+class Rows:
+    """The constraints E Δ − c∘ν = target that are solved exactly rather than by iteration.
+
+    All rows but the last are gains u Δ uᴴ of a beam u; the last is the trace. Values,
+    multipliers ν and the compliance c, zero for a true equality, are (trials, rows, 1).
+    """
+
+    def __init__(self, beams: Tensor, trace_matrix: Tensor, compliance: Tensor) -> None:
+        self.beams = pad(beams, (0, 0, 0, 1))  # (trials, rows, antennas)
+        self.adjoints = self.beams.conj_physical().mT
+        self.trace_matrix, self.compliance = trace_matrix, compliance
+        self.last = pad(torch.zeros_like(compliance[:, 1:]), (0, 0, 0, 1), value=1)
+        self._beam_reals, self._trace_reals = as_reals(self.beams), as_reals(trace_matrix)
+
+    def apply(self, matrix: Tensor) -> Tensor:
+        gains = dot(as_reals(torch.bmm(self.beams, matrix)), self._beam_reals, 2)
+        return gains.addcmul_(self.last, dot(self._trace_reals, as_reals(matrix), (1, 2)))
+
+    def adjoint(self, multipliers: Tensor) -> Tensor:
+        scaled = (self._beam_reals * multipliers).view(self.beams.dtype)
+        along_trace = (self._trace_reals * multipliers.narrow(1, -1, 1)).view(self.beams.dtype)
+        return along_trace.baddbmm_(self.adjoints, scaled)
+
+    def gram(self) -> Tensor:
+        """E Eᵀ + diag(c)."""
+        columns = self._beam_reals.mT
+        imaginary = torch.bmm(as_reals(1j * self.beams), columns)
+        gram = torch.bmm(self._beam_reals, columns).square_().addcmul_(imaginary, imaginary)
+        gram[:, :, -1:] = self.apply(self.trace_matrix)
+        gram[:, -1] = gram[:, :, -1].clone()
+        gram.diagonal(dim1=1, dim2=2).mul_(1 + RIDGE).add_(self.compliance[..., 0])
+        return gram
+
+    def whitener(self) -> Tensor:
+        """L⁻¹ of `gram`, always found in double precision: near rank one the rows almost agree."""
+        matrices = (part.to(torch.complex128) for part in (self.beams[:, :-1], self.trace_matrix))
+        exact = Rows(next(matrices), next(matrices), self.compliance.double())
+        return inverse_cholesky(exact.gram()).to(self.compliance.dtype)
 
 
 @dataclass(frozen=True)
-class Rows(Batch):
-    """The constraints E Δ − c∘ν = target that are solved exactly rather than by iteration.
+class System:
+    """The Newton equations (I + Aᵀ W A) Δ + Eᵀν = push − Aᵀ offset,  E Δ − c∘ν = target."""
 
-    All rows but the last are gains u Δ uᴴ of a beam u; the last is the trace. With the extra
-    unknowns √c∘ν they become plain equalities on a *packed* real vector (Δ, √c∘ν).
-    """
+    gains: RivalGains  # A
+    curvature: Tensor  # the diagonal of W
+    rows: Rows  # E
+    push: Tensor
+    offset: Tensor
+    target: Tensor
 
-    beams: Tensor  # (trials, rows − 1, antennas)
-    conjugates: Tensor
-    trace_row: Tensor  # (trials, 2·antennas²)
-    root_compliance: Tensor  # (trials, rows): √c, zero for a true equality
-    whitener: Tensor  # inverse Cholesky factor of E Eᵀ + diag(c)
+    def residual(self, step: Tensor, gain_change: Tensor) -> Tensor:
+        """The first equation's right side less its terms in Δ, given A Δ."""
+        prices = self.offset.addcmul(self.curvature, gain_change)
+        return self.gains.adjoint(prices, step - self.push).neg_()
 
-    @classmethod
-    def of(cls, beams: Tensor, trace_matrix: Tensor, compliance: Tensor) -> Self:
-        conjugates = beams.conj_physical()
-        with_trace = dot(as_reals(beams @ trace_matrix), as_reals(beams))
-        last = torch.cat([with_trace, squared_norm(trace_matrix)[:, None]], 1)
-        gram = torch.cat([abs2(beams @ conjugates.mT), with_trace[..., None]], 2)
-        gram = torch.cat([gram, last[:, None]], 1)
-        gram.diagonal(dim1=1, dim2=2).mul_(1 + RIDGE).add_(compliance)
-        trace_row = as_reals(trace_matrix.flatten(1))
-        return cls(beams, conjugates, trace_row, compliance.sqrt(), inverse_cholesky(gram))
 
-    def to(self, dtype: torch.dtype) -> Self:
-        reals = (self.trace_row, self.root_compliance, self.whitener)
-        return type(self)(
-            self.beams.to(dtype),
-            self.conjugates.to(dtype),
-            *(part.to(dtype.to_real()) for part in reals),
-        )
+@dataclass(frozen=True)
+class Direction:
+    """A solution of a `System`."""
 
-    def pack(self, matrix: Tensor, extra: Tensor | None = None) -> Tensor:
-        extra = torch.zeros_like(self.root_compliance) if extra is None else extra
-        # Padding to an even length lets `matrix` view the front as complex numbers.
-        padding = extra.new_zeros(len(extra), extra.shape[1] % 2)
-        return torch.cat([as_reals(matrix.flatten(1)), extra, padding], 1)
-
-    def matrix(self, packed: Tensor) -> Tensor:
-        size = self.beams.shape[-1]
-        return torch.view_as_complex(packed[:, : 2 * size**2].unflatten(1, (size, size, 2)))
-
-    def apply(self, packed: Tensor) -> Tensor:
-        split = self.trace_row.shape[1]
-        extra = packed[:, split : split + self.root_compliance.shape[1]]
-        gains = dot(as_reals(self.beams @ self.matrix(packed)), as_reals(self.beams))
-        values = torch.cat([gains, dot(self.trace_row, packed[:, :split])[:, None]], 1)
-        return values.addcmul_(self.root_compliance, extra, value=-1)
-
-    def adjoint(self, multipliers: Tensor) -> Tensor:
-        scaled = torch.view_as_real(self.beams) * multipliers[:, :-1, None, None]
-        matrix = self.conjugates.mT @ torch.view_as_complex(scaled)
-        as_reals(matrix.flatten(1)).addcmul_(self.trace_row, multipliers[:, -1:])
-        return self.pack(matrix, -self.root_compliance * multipliers)
-
-    def solve_gram(self, values: Tensor) -> Tensor:
-        return (values[:, None] @ self.whitener.mT @ self.whitener)[:, 0]
-
-    def project(self, packed: Tensor) -> tuple[Tensor, Tensor]:
-        """The part of `packed` that leaves the rows alone, and the multipliers of the rest."""
-        multipliers = self.solve_gram(self.apply(packed))
-        return packed - self.adjoint(multipliers), multipliers
+    step: Tensor  # Δ
+    gain_change: Tensor  # A Δ
+    multipliers: Tensor  # ν
+    error: Tensor  # (trials,): about the squared error of Δ

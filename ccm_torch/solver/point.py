@@ -7,11 +7,14 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.batch import Batch
-from ccm_torch.core.linalg import hermitian
+from ccm_torch.core.linalg import hermitian, identity_like, inverse_cholesky
+from ccm_torch.solver.operators import RivalGains
 from ccm_torch.solver.problem import Problem
 
-FIRST_SLACK = 0.5
+FIRST_SLACK = 0.7
 FIRST_SOFTNESS = 20.0  # times the final δ
+COLD_SOFTNESS = 1e-3
+RIVAL_LEVEL = 0.1  # the weight of a rival that matches a weight of 1 on log det C
 
 
 @dataclass(frozen=True)
@@ -22,8 +25,10 @@ class Point(Batch):
     diagonal: Tensor  # D, (trials, antennas); all ones at the centre
     slack: Tensor  # s, (trials, rounds, rivals)
     price: Tensor  # z, its multiplier
-    cqi_price: Tensor  # ν, (trials, rounds)
-    softness: Tensor  # δ, (trials, rounds), on its way down to the problem's
+    cqi_price: Tensor  # ν, (trials, rounds, 1)
+    trace_price: Tensor  # (trials,)
+    level: Tensor  # μ, (trials, 1, 1): lighter barriers weigh this much for now; 0 in the end
+    softness: Tensor  # δ, (trials, rounds, 1), on its way down to the problem's
     trace_binds: Tensor  # (trials,)
 
     @classmethod
@@ -31,27 +36,65 @@ class Point(Batch):
         """C = I / N_A, before any round."""
         trials, _, _, antennas = problem.probes.shape
         diagonal = problem.weights.new_ones(trials, antennas)
-        basis = torch.diag_embed(diagonal * antennas**-0.5).to(problem.probes.dtype)
         per_rival = diagonal.new_zeros(trials, 0, len(problem.gain_map.rivals))
-        per_round = diagonal[:, :0]
-        return cls(basis, diagonal, per_rival, per_rival, per_round, per_round, diagonal[:, 0] > 0)
+        per_round = diagonal.new_zeros(trials, 0, 1)
+        return cls(
+            basis=torch.diag_embed(diagonal * antennas**-0.5).to(problem.probes.dtype),
+            diagonal=diagonal,
+            slack=per_rival,
+            price=per_rival,
+            cqi_price=per_round,
+            trace_price=diagonal.new_zeros(trials),
+            level=diagonal.new_zeros(trials, 1, 1),
+            softness=per_round,
+            trace_binds=diagonal[:, 0] > 0,
+        )
+
+    @classmethod
+    def balanced(cls, problem: Problem) -> Self:
+        """A cold start with all barriers equally heavy, in which C already gives way to them."""
+        start = cls.cold(problem).grown(problem)
+        level = (problem.weights.amax(1) / RIVAL_LEVEL).clamp_min(1)[:, None, None]
+        price = RIVAL_LEVEL / start.slack
+        spread = problem.probes.shape[-1] * identity_like(start.basis).expand_as(start.basis)
+        dual = RivalGains(problem.probes, problem.gain_map).adjoint(price, spread)
+        start = replace(
+            start,
+            basis=(inverse_cholesky(dual).mH * level**-0.25).contiguous(),
+            diagonal=start.diagonal * level[:, 0].sqrt(),
+            price=price * level,
+            level=level,
+        )
+        return start.softened(problem)
+
+    def softened(self, problem: Problem) -> Self:
+        """With every report soft for now, so that the steps do not jam."""
+        softness = COLD_SOFTNESS / self.level.clamp_min(1)
+        return replace(self, softness=problem.softness.maximum(softness))
+
+    def weights(self, problem: Problem) -> Tensor:
+        """ω at this point's level: (trials, rounds, 1)."""
+        return problem.weights[..., None].maximum(RIVAL_LEVEL * self.level)
 
     def grown(self, problem: Problem) -> Self:
         """With the rounds that `problem` has added, which need not be feasible.
 
         In a relaxed trial they start out soft: a contradiction at full stiffness jams the steps.
         """
-        known = self.slack.shape[1]
-        weights, goal = problem.weights[:, known:], problem.softness
-        slack = weights.new_full((*weights.shape, self.slack.shape[2]), FIRST_SLACK)
+        known, goal = self.slack.shape[1], problem.softness
+        weights = problem.weights[:, known:, None]
+        slack = weights.new_full((*weights.shape[:2], self.slack.shape[2]), FIRST_SLACK)
+        softness = (
+            goal[:, known:] * torch.where(problem.relaxed, FIRST_SOFTNESS, 1.0)[:, None, None]
+        )
         return replace(
             self,
             slack=torch.cat([self.slack, slack], 1),
-            price=torch.cat([self.price, weights[..., None] / slack], 1),
+            price=torch.cat([self.price, weights / slack], 1),
             cqi_price=torch.cat([self.cqi_price, torch.zeros_like(weights)], 1),
-            softness=torch.cat([self.softness, FIRST_SOFTNESS * goal[:, known:]], 1).maximum(goal),
+            softness=torch.cat([self.softness, softness], 1).maximum(goal),
         )
 
     @property
     def covariance(self) -> Tensor:
-        return hermitian((self.basis * self.diagonal[:, None]) @ self.basis.mH)
+        return hermitian(torch.bmm(self.basis * self.diagonal[:, None], self.basis.mH))

@@ -17,6 +17,7 @@ from ccm_torch.core.batch import Batch, choose
 from ccm_torch.nr.atoms import GainMap, align_to_report
 
 GIVE = 0.02  # roughly the share by which a relaxed trial misses a report that it could have met
+LEAST_GIVE = 1e-11  # of any trial, so that reports which repeat do not clash in rounding
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,11 @@ class Problem(Batch):
     weights: Tensor  # (trials, rounds): ω
     reported: Tensor  # (trials, rounds)
     relaxed: Tensor  # (trials,)
+    softness: Tensor  # (trials, rounds, 1): δ
     gain_map: GainMap
     regularisation: float  # λ·b
-    use_pmi: bool = True
     known_trace: bool = False
+    frame: Tensor | None = None  # F, where the unknown is X in C = F X Fᴴ
 
     @classmethod
     def empty(
@@ -48,9 +50,8 @@ class Problem(Batch):
         relaxed = probes.new_zeros(trials, dtype=torch.bool)
         if not use_pmi:
             gain_map = replace(gain_map, rivals=gain_map.rivals[:0])
-        return cls(
-            probes, weights, weights > 0, relaxed, gain_map, regularisation, use_pmi, known_trace
-        )
+        per_trial = (probes, weights, weights > 0, relaxed, weights[..., None])
+        return cls(*per_trial, gain_map, regularisation, known_trace)
 
     def with_report(self, pilot: Tensor, pmi: Tensor, cqi: Tensor, reported: Tensor) -> Self:
         """One round more: `pilot` is (trials, antennas, ports) and `cqi` is in units of b."""
@@ -62,13 +63,14 @@ class Problem(Batch):
             probes=torch.cat([self.probes, probe[:, None]], 1),
             weights=torch.cat([self.weights, 1 / cqi[:, None]], 1),
             reported=torch.cat([self.reported, reported[:, None]], 1),
-        )
+        ).relaxing(self.relaxed)
 
-    @property
-    def softness(self) -> Tensor:
-        """δ per trial and round. Heavy barriers push harder, so their reports yield less."""
+    def relaxing(self, trials: Tensor) -> Self:
+        """With those relaxed too. Heavy barriers push harder, so their reports yield less."""
+        relaxed = self.relaxed | trials
         push = self.probes.shape[-1] + self.weights * len(self.gain_map.rivals)
-        return self.relaxed[:, None] / push * GIVE
+        give = torch.where(relaxed, GIVE, LEAST_GIVE)[:, None]
+        return replace(self, relaxed=relaxed, softness=(give / push)[..., None])
 
     @property
     def reported_beams(self) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ccm_torch.core.linalg import abs2, smallest_eigenvalue, squared_norm
+from ccm_torch.core.linalg import abs2, identity_like, squared_norm
 from ccm_torch.solver.newton import Linearisation
 from ccm_torch.solver.operators import RivalGains
 from ccm_torch.solver.point import Point
@@ -11,6 +11,7 @@ from ccm_torch.solver.problem import Problem
 
 POINT_WIDTH = 1e-5  # a set this narrow, relative to ‖C‖_F, is a point
 POINT_INFEASIBILITY = 1e-6
+ROUNDING = 1e-9  # reports that can be met to this share do not contradict each other
 # Under this a · N_A / b, the centre is b's leftover power and nothing else, and out of reach.
 # Reports on a covariance of trace b give about 1 or more.
 FAINTEST_REPORTS = 0.02
@@ -25,16 +26,17 @@ def trace_lower_bound(problem: Problem) -> Tensor:
 def proves_empty(problem: Problem, point: Point) -> Tensor:
     """Farkas' lemma: whether the point's multipliers combine the reports into a contradiction.
 
-    With S = Σ z a + Σ ν e, every feasible C has ⟨S, C⟩ ≤ Σ z + Σ ν. But ⟨S, C⟩ is at least
-    λ_min(S) tr C, and tr C is at most 1.
+    With S = Σ z a + Σ ν e, every feasible C has ⟨S, C⟩ ≤ σ = Σ z + Σ ν. But if S − σ I is
+    positive definite, ⟨S, C⟩ is over σ tr C, which is at least σ when σ ≤ 0 or tr C = 1.
     """
-    beams = problem.reported_beams
-    combined = RivalGains.of(problem.probes, problem.gain_map).adjoint(point.price)
-    combined = combined + beams.mH @ (beams * point.cqi_price[..., None])
-    least = smallest_eigenvalue(combined)
-    least = least if problem.known_trace else least.clamp_max(0.0)
-    rounding = 1e-12 * squared_norm(combined).sqrt()
-    return least - rounding > point.price.sum((1, 2)) + point.cqi_price.sum(1)
+    beams, reported = problem.reported_beams, problem.reported[..., None]
+    gains = RivalGains(problem.probes, problem.gain_map)
+    prices = torch.cat([point.price, point.cqi_price], 2) * reported
+    total = prices.sum((1, 2)) + ROUNDING * prices.abs().sum((1, 2))
+    frame = identity_like(point.basis) if problem.frame is None else problem.frame
+    combined = beams.mH @ (beams * point.cqi_price) - total[:, None, None] * (frame.mH @ frame)
+    definite: Tensor = torch.linalg.cholesky_ex(gains.adjoint(point.price, combined)).info == 0
+    return definite & total.isfinite() & ((total < 0) | problem.known_trace)
 
 
 def has_collapsed(point: Point, equations: Linearisation) -> Tensor:
@@ -42,16 +44,19 @@ def has_collapsed(point: Point, equations: Linearisation) -> Tensor:
 
     The ellipsoid is measured along one fixed direction that shares no structure with the problem.
     """
-    rows, basis = equations.rows, point.basis
-    size = basis.shape[-1]
+    rows, basis = equations.system.rows, point.basis
+    size, whitener = basis.shape[-1], rows.whitener()
     phases = torch.arange(size**2, device=basis.device).double().square().view(size, size)
     probe = torch.polar(torch.ones_like(phases), phases)
-    free = rows.pack((probe + probe.mH).expand_as(basis))
-    free = rows.project(rows.project(free)[0])[0]
-    width = squared_norm(basis @ rows.matrix(free) @ basis.mH) / squared_norm(point.covariance)
-    return (width < POINT_WIDTH**2) & (infeasibility(equations) < POINT_INFEASIBILITY)
+    free = (probe + probe.mH).expand_as(basis).contiguous()
+    for _ in range(2):
+        free = free - rows.adjoint(whitener.mT @ (whitener @ rows.apply(free)))
+    width = squared_norm(basis @ free @ basis.mH) / squared_norm(point.covariance)
+    return (width < POINT_WIDTH**2) & (infeasibility(point, equations) < POINT_INFEASIBILITY)
 
 
-def infeasibility(equations: Linearisation) -> Tensor:
+def infeasibility(point: Point, equations: Linearisation) -> Tensor:
     """The largest share by which the point misses a constraint."""
-    return torch.cat([equations.target.abs(), -equations.margin.flatten(1)], 1).amax(1)
+    target, rounds = equations.system.target, point.softness.shape[1]
+    gaps = [target[:, :rounds] - point.softness * point.cqi_price, target[:, rounds:]]
+    return torch.cat([torch.cat(gaps, 1).abs().flatten(1), -equations.margin.flatten(1)], 1).amax(1)

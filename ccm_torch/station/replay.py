@@ -109,9 +109,7 @@ def _replay(
             rank=settings.ue_antennas,
             first_trial=first_trial,
         )
-        rounds = zip(*(part.unbind(1) for part in recorded), strict=True)
-        statuses = [loop.absorb(*report).tensors()["status"] for report in rounds]
-    return loop, torch.stack(statuses, 1)
+        return loop, loop.conclude(list(zip(*(part.unbind(1) for part in recorded), strict=True)))
 
 
 def _other_base_fits_better(log: Log, settings: Replay, device: torch.device) -> bool:

@@ -1,35 +1,27 @@
 """What can be shown of the CUDA path without a GPU, and the comparison with one."""
 
-from collections import Counter
-
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from ccm_torch.diagnostics.check import against_references, on_device
+from ccm_torch.diagnostics.launches import count_launches as count
 from ccm_torch.diagnostics.problems import Sample
 from ccm_torch.methods import analytic_centre
 from ccm_torch.methods.names import METHODS
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type2 import type2_beam
-from ccm_torch.solver import centre, gradients, newton, verdicts
+from ccm_torch.solver import attempts, verdicts
 from ccm_torch.solver.point import Point
 from ccm_torch.studies.simulation import Truth
 from tests.support import CPU, play, rayleigh, start
 
 META = torch.device("meta")
-# On CUDA these wait for the device too.
-WAITING = ("_local_scalar_dense", "nonzero", "_linalg_eigh", "_linalg_svd", "_linalg_check_errors")
 
 
-def one_step(problem, point, wanted=None, effort=centre.FAST):
+def one_step(problem, point, wanted=None, step=attempts.fast_step):
     """The solver with its data-dependent loops cut to one pass."""
-    state = centre.Solution.unsolved(point.grown(problem))
-    equations = newton.linearise(problem, state.point, effort)
-    descent = gradients.descent_step(equations.system, equations.descent)
-    return centre.conclude_step(problem, state, equations, descent, effort)
+    return step(problem, attempts.Solution.unsolved(point.grown(problem)), attempts.DOUBTFUL_STEPS)
 
 
 def test_fake_tensors_catch_a_stray_cpu_tensor_and_a_host_read():
@@ -41,11 +33,11 @@ def test_fake_tensors_catch_a_stray_cpu_tensor_and_a_host_read():
             values.sum().item()
 
 
-@pytest.mark.parametrize("effort", [centre.FAST, centre.RELAXING, centre.CAREFUL])
-def test_the_solvers_steps_run_on_fake_tensors(effort):
+@pytest.mark.parametrize("step", [attempts.fast_step, attempts.exact_step])
+def test_the_solvers_steps_run_on_fake_tensors(step):
     problem = Sample.draw(3, 2, 16, Panel(2, 2)).problem(META)
     with FakeTensorMode(allow_non_fake_inputs=True):
-        solution = one_step(problem, Point.cold(problem), effort=effort)
+        solution = one_step(problem, Point.balanced(problem), step=step)
         results = (solution.point.covariance, solution.status, verdicts.trace_lower_bound(problem))
     assert all(result.device == META and len(result) == 3 for result in results)
 
@@ -75,42 +67,17 @@ def test_the_type2_benchmark_stays_on_its_device():
     assert type2_beam(rayleigh(3, 1, 32)[:, 0].to(META), Panel(8, 2), 4).device == META
 
 
-class Operations(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.counts = Counter()
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.counts[function.overloadpacket.__name__] += 1
-        return function(*args, **kwargs or {})
+def test_the_solvers_work_per_step_does_not_grow_with_the_batch():
+    problems = [Sample.draw(trials, 4, 16, Panel(2, 2)).problem(CPU) for trials in (2, 64)]
+    small, large = (count(lambda p=p: one_step(p, Point.cold(p))) for p in problems)
+    assert small == large and large[0] == 1
 
 
-class NoCopiesToTheHost(TorchFunctionMode):
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        assert function.__name__ not in ("cpu", "tolist", "numpy")
-        return function(*args, **kwargs or {})
-
-
-def count(work):
-    """(host synchronisations, tensor operations)."""
-    with NoCopiesToTheHost(), Operations() as operations:
-        work()
-    return sum(operations.counts[name] for name in WAITING), operations.counts.total()
-
-
-def solver_counts(trials):
-    problem = Sample.draw(trials, 4, 16, Panel(2, 2)).problem(CPU)
-    point = Point.cold(problem)
-    equations = newton.linearise(problem, point.grown(problem), centre.FAST)
-    iteration = count(lambda: gradients.descend(equations.system, equations.descent, 1))
-    return iteration, count(lambda: one_step(problem, point))
-
-
-def test_the_solvers_work_per_iteration_does_not_grow_with_the_batch():
-    small, large = solver_counts(2), solver_counts(64)
-    assert small == large
-    (iteration_waits, iteration_operations), (step_waits, _) = large
-    assert iteration_waits == 1 and iteration_operations < 200 and step_waits == 3
+def test_a_round_of_the_papers_method_waits_at_most_20_times():
+    loop, user = start("cutting-plane", rayleigh(8, 2, 32))
+    play(loop, user, 20)
+    waits, operations = count(lambda: play(loop, user, 1))
+    assert waits <= 20 and operations < 6000
 
 
 def test_the_samplers_work_per_round_does_not_grow_with_the_batch():

@@ -4,7 +4,7 @@ import torch
 from ccm_torch import Status
 from ccm_torch.core.linalg import abs2, squared_norm, trace
 from ccm_torch.methods.names import METHODS
-from ccm_torch.solver.centre import Solution
+from ccm_torch.solver.attempts import Solution
 from tests.support import few_paths, play, precision, rayleigh, start
 
 
@@ -100,3 +100,8 @@ def test_a_trial_that_keeps_failing_is_given_up(monkeypatch):
     monkeypatch.setattr("ccm_torch.methods.analytic_centre.solve_centre", never_solves)
     estimates = play(*start("cutting-plane", few_paths(1)), 5)
     assert attempts == [True, True, True, False, False] and estimates[-1].status == Status.FAILED
+
+
+def test_the_designed_rotation_on_two_ports_neither_fails_nor_finds_a_contradiction():
+    estimates = play(*start("cutting-plane", rayleigh(2, 1, 8), ports=2, panel="2x2"), 45)
+    assert {int(s) for each in estimates for s in each.status} <= {Status.SOLVED, Status.COLLAPSED}

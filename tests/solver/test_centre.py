@@ -2,18 +2,22 @@ from dataclasses import replace
 
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from ccm_torch import Status
 from ccm_torch.core.linalg import trace
 from ccm_torch.diagnostics.peers import polish
 from ccm_torch.diagnostics.problems import Sample, relative_error
 from ccm_torch.nr.panel import Panel
-from ccm_torch.solver import centre
+from ccm_torch.nr.type1 import codewords
+from ccm_torch.solver import attempts, centre
 from ccm_torch.solver.newton import TOLERANCE
 from ccm_torch.solver.point import Point
 from ccm_torch.solver.reference import cvxpy_centre, cvxpylayers_centre
 from ccm_torch.solver.verdicts import trace_lower_bound
-from tests.support import CPU
+from ccm_torch.solver.whole_log import solve_log
+from tests.support import CPU, few_paths, record
 
 
 @pytest.mark.parametrize("reference", [cvxpy_centre, cvxpylayers_centre])
@@ -56,7 +60,7 @@ def test_a_bad_trial_leaves_the_rest_of_its_batch_as_they_were(poison):
 def test_the_safeguard_finishes_what_the_fast_attempt_cannot(monkeypatch):
     sample = Sample.draw(3, 5, 16, Panel(2, 2))
     expected = sample.solve(CPU).point.covariance
-    monkeypatch.setattr(centre, "FAST", replace(centre.FAST, steps=1))
+    monkeypatch.setattr(attempts, "FAST_ITERATIONS", (1,))
     solution = sample.solve(CPU)
     assert (solution.status == Status.SOLVED).all()
     assert relative_error(solution.point.covariance, expected) < 1e-4
@@ -89,3 +93,56 @@ def test_a_known_trace_is_met_where_the_bound_would_be_slack():
     )
     assert (trace(free.point.covariance) < 0.99).any()
     assert (trace(known.point.covariance) - 1).abs().max() < 1e-6
+
+
+def sample_of(log, bound=1.0):
+    return Sample(*map(torch.from_numpy, log.values()), Panel(2, 2), bound)
+
+
+def assert_fits(sample, covariance):
+    beams = sample.pilots @ codewords(sample.ports)
+    gains = (beams.conj() * (sample.trace_bound * covariance[:, None] @ beams)).real.sum(2)
+    assert torch.equal(gains.argmax(2), sample.pmi)
+    assert (gains.amax(2) / sample.cqi - 1).abs().max() < 1e-4
+
+
+@pytest.mark.parametrize(("pilots", "bound"), [("cutting-plane", 1.0), ("posterior", 2.0)])
+def test_a_full_log_at_fixed_power_is_solved(pilots, bound):
+    sample = sample_of(record(pilots, few_paths(1, rows=2), 35), bound)
+    solution = sample.solve(CPU)
+    assert solution.status == Status.SOLVED and (1 / sample.cqi).max() > 30
+    assert_fits(sample, solution.point.covariance)
+
+
+@settings(max_examples=14)
+@given(decades=st.floats(-6, 6), spread=st.floats(0, 2), seed=st.integers(0, 99))
+def test_the_centre_is_found_whatever_the_scale_of_the_pilots(decades, spread, seed):
+    sample = Sample.draw(1, 8, 16, Panel(2, 2))
+    uneven = torch.rand(1, 8, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+    power = 10 ** (decades + spread * (uneven - 0.5))
+    pilots = sample.pilots * power.sqrt()[..., None, None]
+    sample = replace(sample, pilots=pilots, cqi=sample.cqi * power)
+    solution = sample.solve(CPU)
+    assert solution.status == Status.SOLVED
+    assert_fits(sample, solution.point.covariance)
+    exact = polish(sample.instance(0), solution.point.covariance[0].numpy())
+    assert relative_error(solution.point.covariance, torch.from_numpy(exact)) < 1e-4
+
+
+@pytest.mark.parametrize("largest_dense", [4096, 0])
+def test_exact_steps_agree_with_fast_ones_on_more_reports_than_unknowns(monkeypatch, largest_dense):
+    sample = Sample.draw(2, 9, 4, Panel(2, 1), 1.5)
+    expected = polish(sample.instance(0), sample.solve(CPU).point.covariance[0].numpy())
+    monkeypatch.setattr(centre, "HEAVIEST_COLD", 0)
+    monkeypatch.setattr(attempts, "LARGEST_DENSE", largest_dense)
+    assert relative_error(sample.solve(CPU).point.covariance[:1], torch.from_numpy(expected)) < 1e-5
+
+
+def test_a_log_is_relaxed_from_the_round_of_its_contradiction():
+    sample = Sample.draw(3, 9, 8, Panel(2, 1))
+    for trial, repeat in ((0, 2), (1, 7)):
+        sample.pilots[trial, repeat] = sample.pilots[trial, 0]
+        sample.pmi[trial, repeat] = sample.pmi[trial, 0]
+        sample.cqi[trial, repeat] = 0.99 * sample.cqi[trial, 0]
+    statuses = solve_log(sample.problem(CPU))[1]
+    assert statuses.tolist() == [[0] * 2 + [1] * 7, [0] * 7 + [1] * 2, [0] * 9]

@@ -1,0 +1,124 @@
+"""Newton's method from one starting point: fast in single precision, or exact in double."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ccm_torch.core.batch import Batch, iterate
+from ccm_torch.core.linalg import identity_like
+from ccm_torch.core.status import Status
+from ccm_torch.solver.dense import dense_size, factorise
+from ccm_torch.solver.gradients import descend
+from ccm_torch.solver.newton import TOLERANCE, advance, corrected, linearise
+from ccm_torch.solver.point import Point
+from ccm_torch.solver.problem import Problem
+from ccm_torch.solver.verdicts import has_collapsed, infeasibility, proves_empty
+
+# Gradient iterations of each fast step. They are fixed, so that none waits for the device.
+FAST_ITERATIONS = (1, 2, 3, 4, 4, 6, 8, 8, 8, 8)
+SURE_STEPS = 3  # no trial is done sooner, so nobody looks
+DOUBTFUL_STEPS = 5  # from here on, a contradiction is looked for
+STIFF_ROWS = 24  # plus as many for each step that is doubtful
+JAMMED = 1e-5  # fast steps do not recover from a slack under this share of its ω
+EXACT_STIFF_ROWS = 32
+LARGEST_DENSE = 4096  # past this side, exact steps too take gradient iterations:
+LARGE_STIFF_ROWS, LARGE_ITERATIONS = 256, 100
+DENSE_ENTRIES = 2**21  # of all the matrices that are factorised at once
+
+
+@dataclass(frozen=True)
+class Solution(Batch):
+    """Per trial: the point reached, its `Status`, its KKT residual and the steps it took."""
+
+    point: Point
+    status: Tensor
+    residual: Tensor
+    steps: Tensor
+    running: Tensor
+
+    @classmethod
+    def unsolved(cls, point: Point) -> "Solution":
+        steps = torch.zeros_like(point.trace_binds, dtype=torch.int64)
+        residual = torch.full_like(point.trace_price, torch.inf)
+        return cls(point, steps + Status.FAILED, residual, steps, running=steps > 0)
+
+    @property
+    def failed(self) -> Tensor:
+        return self.status == Status.FAILED
+
+    def restarted(self, start: Point, eligible: Tensor) -> "Solution":
+        """With the `eligible` trials that are still unsolved running from `start`."""
+        pending = eligible & self.failed
+        return replace(self, point=start.where(pending, self.point), running=pending)
+
+
+def attempt_fast(problem: Problem, state: Solution) -> Solution:
+    """In the coordinates of the starting point, where single precision is enough."""
+    frame = state.point.basis
+    probes = torch.bmm(problem.probes.flatten(1, 2), frame).view_as(problem.probes)
+    local = replace(problem, probes=probes, frame=frame).to(torch.complex64)
+    local = replace(local, gain_map=problem.gain_map.single)
+    origin = replace(state.point, basis=identity_like(frame).expand_as(frame))
+    single = replace(state, point=origin).to(torch.complex64)
+    single = iterate(fast_step, local, single, len(FAST_ITERATIONS), unwatched=SURE_STEPS)
+    end = single.to(frame.dtype)
+    end = replace(end, point=replace(end.point, basis=torch.bmm(frame, end.point.basis)))
+    return end.where(state.running, state)
+
+
+def fast_step(problem: Problem, state: Solution, done: int) -> Solution:
+    doubts = max(0, done + 1 - DOUBTFUL_STEPS)
+    equations = linearise(problem, state.point, STIFF_ROWS * min(1 + doubts, 3))
+    direction = descend(equations.system, FAST_ITERATIONS[done])
+    state = _concluded(problem, state, *advance(problem, state.point, equations, direction))
+    if not doubts:
+        return state
+    jammed = (state.point.slack < JAMMED * problem.weights[..., None]).flatten(1).any(1)
+    return _unless_empty(problem, replace(state, running=state.running & ~jammed))
+
+
+def attempt_exactly(problem: Problem, state: Solution, limit: int) -> Solution:
+    """A few trials at a time, since each holds a large matrix."""
+    at_once = max(1, DENSE_ENTRIES // dense_size(problem) ** 2)
+    pending = state.running.nonzero()[:, 0]
+    for trials in pending.split(at_once) if len(pending) else ():
+        part = iterate(exact_step, problem.take(trials), state.take(trials), limit)
+        state = state.put(trials, part)
+    return state
+
+
+def exact_step(problem: Problem, state: Solution, done: int) -> Solution:
+    point, dense = state.point, dense_size(problem) <= LARGEST_DENSE
+    equations = linearise(problem, point, EXACT_STIFF_ROWS if dense else LARGE_STIFF_ROWS)
+    solve = factorise(equations.system) if dense else partial(descend, iterations=LARGE_ITERATIONS)
+    equations = corrected(point, equations, solve(equations.system))
+    direction = solve(equations.system)
+    state = _concluded(problem, state, *advance(problem, point, equations, direction))
+    collapsed = has_collapsed(point, equations) & ~problem.relaxed
+    held = Solution(
+        point,
+        torch.full_like(state.status, Status.COLLAPSED.value),
+        infeasibility(point, equations),
+        state.steps,
+        running=~collapsed,
+    )
+    return held.where(collapsed, _unless_empty(problem, state))
+
+
+def _concluded(problem: Problem, state: Solution, point: Point, residual: Tensor) -> Solution:
+    centred = residual < TOLERANCE
+    status = torch.where(problem.relaxed, Status.RELAXED.value, Status.SOLVED.value)
+    return Solution(
+        point=point,
+        status=status.masked_fill_(~centred, Status.FAILED.value),
+        residual=residual,
+        steps=state.steps + 1,
+        running=~centred & residual.isfinite(),
+    )
+
+
+def _unless_empty(problem: Problem, state: Solution) -> Solution:
+    hopeless = proves_empty(problem, state.point) & ~problem.relaxed
+    return replace(state, running=state.running & ~hopeless)

@@ -1,0 +1,40 @@
+import pytest
+import torch
+
+from ccm_torch import InputError, run_study
+from ccm_torch.channels.sources import _chunk
+from ccm_torch.core import linalg
+from ccm_torch.core.devices import describe_device, is_out_of_memory, resolve_devices
+from tests.support import CPU, rayleigh
+
+
+def test_an_old_driver_leaves_the_cpu_working_and_is_named(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    _chunk.cache_clear()
+    assert run_study(methods="type1", trials=2, rounds=1).summary
+    assert "driver" in describe_device(CPU, "auto")
+    with pytest.raises(InputError, match="driver"):
+        resolve_devices("cuda")
+
+
+def test_every_form_of_running_out_of_memory_is_recognised():
+    assert is_out_of_memory(torch.AcceleratorError("CUDA error: out of memory"))
+    assert is_out_of_memory(RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling"))
+    assert not is_out_of_memory(torch.AcceleratorError("CUDA error: illegal memory access"))
+
+
+def test_eigh_never_gets_more_than_its_batch_limit(monkeypatch):
+    roots, sizes, eigh = rayleigh(7, 4, 4), [], torch.linalg.eigh
+    monkeypatch.setattr(linalg, "EIGH_BATCH", 3)
+    monkeypatch.setattr(torch.linalg, "eigh", lambda part: sizes.append(len(part)) or eigh(part))
+    torch.testing.assert_close(linalg.eigh(roots @ roots.mH)[0], eigh(roots @ roots.mH)[0])
+    assert sizes == [3, 3, 1]
+
+
+def test_a_tall_polar_factor_needs_only_small_svds(monkeypatch):
+    tall = (rayleigh(3, 64, 8) * torch.logspace(0, -9, 8)) @ rayleigh(3, 8, 8, seed=1)
+    sides, svd = [], torch.linalg.svd
+    left, _, right = svd(tall, full_matrices=False)
+    monkeypatch.setattr(torch.linalg, "svd", lambda a, **k: sides.append(a.shape[1]) or svd(a, **k))
+    assert (linalg.polar_factor(tall) - left @ right).abs().max() < 1e-5 and sides == [8]
