@@ -15,7 +15,7 @@ from ccm_torch.station.replay import estimate_from_log, log_warnings, open_log
 from ccm_torch.station.settings import Replay
 
 
-def main(log: Path, out: Path, **flags: Any) -> None:
+def main(log: Path, out: Path, **flags: Any) -> int:
     settings = Replay(**flags)
     device = resolve_devices(settings.device)[0]
     if out.suffix.lower() not in (".npz", ".mat") or out.is_dir():
@@ -37,3 +37,4 @@ def main(log: Path, out: Path, **flags: Any) -> None:
         say(f"warning: {warning}")
     counts = zip(*np.unique(results["status"], return_counts=True), strict=True)
     say(f"wrote {out}: " + ", ".join(f"{n} {Status(kind).name.lower()}" for kind, n in counts))
+    return int((results["status"] == Status.FAILED).all())

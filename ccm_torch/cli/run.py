@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ccm_torch.cli.display import Terminal, say, show_results
+from ccm_torch.core.status import Status
 from ccm_torch.studies.folder import ResultFolder
 from ccm_torch.studies.manifest import DEFAULT_PLOTS, Plot
 from ccm_torch.studies.runner import prepare
@@ -22,16 +23,20 @@ def run_in_terminal(
     execution: Execution,
     plots: Sequence[Plot] = DEFAULT_PLOTS,
     lenders: Sequence[Path] = (),
-) -> None:
-    """`lenders` are folders whose blocks serve wherever they hold the same curve."""
+) -> int:
+    """The exit status. `lenders` are folders whose blocks serve wherever they hold the same curve."""
     with Terminal() as terminal:
         run = prepare(study, execution, terminal, plots)
         for lender in lenders:
             run.folder.borrow(ResultFolder(lender), run.manifest)
         run.compute(execution)
-    show_results(run.finish(execution))
+    results = run.finish(execution)
+    show_results(results)
     say(f"results are in {run.folder.path}")
+    statuses = [arrays.get("status") for arrays in results.trials.values()]
+    failed = [status is not None and (status[:, -1] == Status.FAILED).all() for status in statuses]
+    return int(bool(failed) and all(failed))
 
 
-def main(study_file: str | None, **flags: Any) -> None:
-    run_in_terminal(*settings_from(study_file, flags))
+def main(study_file: str | None, **flags: Any) -> int:
+    return run_in_terminal(*settings_from(study_file, flags))

@@ -19,7 +19,7 @@ class Figure:
     plot: Plot
     settings: Mapping[str, Any] = field(default_factory=dict)  # where not the paper's defaults
 
-    def run(self, flags: Mapping[str, Any], lenders: Sequence[Path] = ()) -> None:
+    def run(self, flags: Mapping[str, Any], lenders: Sequence[Path] = ()) -> int:
         from ccm_torch.cli.run import run_in_terminal  # so that --help needs no torch
         from ccm_torch.studies.study_file import load_settings
 
@@ -27,7 +27,7 @@ class Figure:
         # The title describes the figure's own settings, so it goes when a flag changes them.
         changed = flags.keys() & self.settings.keys() - {"rounds", "sweep"}
         plot = replace(self.plot, title="") if changed else self.plot
-        run_in_terminal(*load_settings(None, flags, defaults), [plot], lenders)
+        return run_in_terminal(*load_settings(None, flags, defaults), [plot], lenders)
 
     def main(self, arguments: Sequence[str] | None = None) -> int:
         name = self.plot.name

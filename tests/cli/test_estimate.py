@@ -60,3 +60,12 @@ def test_a_trace_bound_far_above_the_reports_is_refused(refused):
     assert "--trace-bound" in refused(
         "estimate", "log.npz", "--method", "cqi-only", "--out", "c.npz"
     )
+
+
+def test_the_exit_status_is_1_when_every_trial_failed(ccm, monkeypatch):
+    np.savez("log.npz", **record("baseline", few_paths(2), 2))
+    monkeypatch.setattr("ccm_torch.solver.attempts.TOLERANCE", 0)
+    monkeypatch.setattr("ccm_torch.solver.centre.COLD_STEPS", 1)
+    monkeypatch.setattr("ccm_torch.solver.centre.WARM_STEPS", 1)
+    status, printed, _ = ccm("estimate", "log.npz", "--method", "cutting-plane", "--out", "c.npz")
+    assert status == 1 and "2 failed" in printed
