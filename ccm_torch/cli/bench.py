@@ -16,11 +16,11 @@ from ccm_torch.diagnostics.peers import compare_with_peers
 from ccm_torch.diagnostics.problems import Sample
 from ccm_torch.diagnostics.settings import Bench
 from ccm_torch.diagnostics.throughput import size_costs, study_costs
+from ccm_torch.execution.blocks import CPU_BLOCK, GPU_BLOCK
+from ccm_torch.execution.manifest import software_versions
 from ccm_torch.files.atomic import atomic_write, ensure_writable
 from ccm_torch.nr.panel import Panel
-from ccm_torch.studies.blocks import CPU_BLOCK, GPU_BLOCK
-from ccm_torch.studies.manifest import software_versions
-from ccm_torch.studies.statistics import Row
+from ccm_torch.reporting.statistics import Row
 
 TITLES = {
     "studies": "Whole studies on UMa: 32 antennas, 8 ports, 35 rounds",

@@ -10,9 +10,9 @@ from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TimeElaps
 from rich.table import Table
 
 from ccm_torch.core.status import Status
-from ccm_torch.studies.results import Results
+from ccm_torch.reporting.results import Results
+from ccm_torch.reporting.statistics import Row
 from ccm_torch.studies.runner import Observer
-from ccm_torch.studies.statistics import Row
 
 
 def say(text: str) -> None:

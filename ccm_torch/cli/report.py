@@ -5,9 +5,9 @@ from pathlib import Path
 
 from ccm_torch.cli.display import say, show_results
 from ccm_torch.core.errors import InputError
-from ccm_torch.studies.folder import ResultFolder
-from ccm_torch.studies.report import write_report
-from ccm_torch.studies.results import gather
+from ccm_torch.execution.folder import ResultFolder
+from ccm_torch.reporting.report import write_report
+from ccm_torch.reporting.results import gather
 from ccm_torch.studies.settings import Study
 
 

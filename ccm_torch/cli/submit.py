@@ -7,7 +7,7 @@ from typing import Any
 from ccm_torch.cli import report
 from ccm_torch.cli.display import Terminal, say, show_table
 from ccm_torch.cli.run import settings_from
-from ccm_torch.studies.folder import ResultFolder
+from ccm_torch.execution.folder import ResultFolder
 from ccm_torch.studies.settings import Cluster
 from ccm_torch.studies.slurm import shard_states, submit
 

@@ -14,7 +14,7 @@ import psutil
 import torch
 
 from ccm_torch.core.devices import single_thread
-from ccm_torch.studies.workers import ONE_THREAD
+from ccm_torch.execution.workers import ONE_THREAD
 
 T = TypeVar("T")
 

@@ -13,8 +13,8 @@ from ccm_torch.diagnostics.meters import in_fresh_process
 from ccm_torch.diagnostics.problems import Sample, relative_error
 from ccm_torch.files.arrays import Array
 from ccm_torch.nr.atoms import atom_expansion
+from ccm_torch.reporting.statistics import Row
 from ccm_torch.solver.reference import Instance, RealModel, from_coordinates, gain_rows
-from ccm_torch.studies.statistics import Row
 
 TIME_LIMIT = 180.0  # seconds per peer
 

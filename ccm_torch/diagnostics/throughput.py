@@ -12,13 +12,13 @@ from ccm_torch.core.devices import resolve_devices
 from ccm_torch.core.status import Status
 from ccm_torch.diagnostics.meters import PeakMemory, in_fresh_process, product_rate
 from ccm_torch.diagnostics.settings import Bench
-from ccm_torch.studies.blocks import compute_block
+from ccm_torch.execution.blocks import compute_block
+from ccm_torch.execution.workers import place_workers
+from ccm_torch.reporting.results import gather
+from ccm_torch.reporting.statistics import Row
 from ccm_torch.studies.curves import plan_curves
-from ccm_torch.studies.results import gather
 from ccm_torch.studies.runner import Observer, prepare
 from ccm_torch.studies.settings import Execution, Study
-from ccm_torch.studies.statistics import Row
-from ccm_torch.studies.workers import place_workers
 
 METHODS = ("cutting-plane", "posterior")
 SIZES = (("8x2", 8, 35), ("8x2", 8, 100), ("8x2", 8, 350), ("8x4", 16, 35), ("16x4", 32, 35))

@@ -1,8 +1,8 @@
 """Every method against the one-shot codebooks, by rounds and by feedback bits."""
 
+from ccm_torch.execution.manifest import Plot
 from ccm_torch.experiments.figure import PRECISION, Figure
 from ccm_torch.methods.names import BENCHMARKS, METHODS
-from ccm_torch.studies.manifest import Plot
 
 FIGURE = Figure(
     Plot(

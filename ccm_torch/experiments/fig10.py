@@ -1,7 +1,7 @@
 """Figure 10: the strategies for σ."""
 
+from ccm_torch.execution.manifest import Plot
 from ccm_torch.experiments.figure import PRECISION, RMSE, Figure
-from ccm_torch.studies.manifest import Plot
 
 FIGURE = Figure(
     Plot("fig10", RMSE + PRECISION, "Strategies for σ"),

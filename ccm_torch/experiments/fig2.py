@@ -1,7 +1,7 @@
 """Figure 2: RMSE against rounds, for a UE with two antennas."""
 
+from ccm_torch.execution.manifest import Plot
 from ccm_torch.experiments.figure import RMSE, Figure
-from ccm_torch.studies.manifest import Plot
 
 FIGURE = Figure(Plot("fig2", RMSE, "Covariance error"))
 

@@ -1,7 +1,7 @@
 """Figure 5: beam precision against rounds, for a UE with one antenna."""
 
+from ccm_torch.execution.manifest import Plot
 from ccm_torch.experiments.figure import PRECISION, WITH_BENCHMARKS, Figure
-from ccm_torch.studies.manifest import Plot
 
 FIGURE = Figure(
     Plot("fig5", PRECISION, "Beam precision, single-antenna UE"),

@@ -3,8 +3,8 @@
 X is random here: on two ports the designed X keeps returning to the same subspace.
 """
 
+from ccm_torch.execution.manifest import Plot
 from ccm_torch.experiments.figure import RMSE, Figure
-from ccm_torch.studies.manifest import Plot
 
 FIGURE = Figure(
     Plot("fig6", RMSE, "Convergence on 8 antennas and 2 ports, random X"),

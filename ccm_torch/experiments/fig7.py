@@ -1,7 +1,7 @@
 """Figure 7: the cutting-plane method under channel-estimate error at the UE."""
 
+from ccm_torch.execution.manifest import Plot
 from ccm_torch.experiments.figure import RMSE, Figure
-from ccm_torch.studies.manifest import Plot
 
 FIGURE = Figure(
     Plot("fig7", RMSE, "Cutting plane under channel-estimate error"),

@@ -1,7 +1,7 @@
 """Figure 8: the baseline under channel-estimate error at the UE."""
 
+from ccm_torch.execution.manifest import Plot
 from ccm_torch.experiments.figure import RMSE, Figure
-from ccm_torch.studies.manifest import Plot
 
 FIGURE = Figure(
     Plot("fig8", RMSE, "Baseline under channel-estimate error"),

@@ -1,7 +1,7 @@
 """Figure 9: the strategies for m′. With equal σ they coincide, so unequal σ is shown too."""
 
+from ccm_torch.execution.manifest import Plot
 from ccm_torch.experiments.figure import PRECISION, RMSE, Figure
-from ccm_torch.studies.manifest import Plot
 
 FIGURE = Figure(
     Plot("fig9", RMSE + PRECISION, "Strategies for the codeword m′"),

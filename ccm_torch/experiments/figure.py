@@ -8,7 +8,7 @@ from typing import Any
 from ccm_torch.cli.app import add_run_flags
 from ccm_torch.cli.exits import exit_status
 from ccm_torch.cli.flags import Parser
-from ccm_torch.studies.manifest import Plot
+from ccm_torch.execution.manifest import Plot
 
 RMSE, PRECISION = ("rmse_db",), ("beam_precision",)
 WITH_BENCHMARKS = ("cutting-plane", "baseline", "type1", "type2")

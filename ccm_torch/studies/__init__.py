@@ -1,1 +1,1 @@
-"""Monte-Carlo studies: settings, the loop, blocks on disk, workers, tables and plots."""
+"""What is asked for: settings, study files, sweeps and curves."""

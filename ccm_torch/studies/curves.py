@@ -13,13 +13,13 @@ import torch
 from ccm_torch.channels.sources import FileSource, ModelSource, Source
 from ccm_torch.core.errors import InputError, unknown_name
 from ccm_torch.core.limits import MAX_CURVES, MAX_RESULT_ENTRIES, check_limit
+from ccm_torch.execution.manifest import CurveRecord
 from ccm_torch.files.channel_file import read_channel_file
 from ccm_torch.methods.names import BENCHMARKS, Pairing, resolve_method
 from ccm_torch.nr.panel import Panel, port_layout
 from ccm_torch.nr.sectors import sector_pilots
 from ccm_torch.nr.type1 import index_ranges
 from ccm_torch.nr.type2 import type2_bits
-from ccm_torch.studies.manifest import CurveRecord
 from ccm_torch.studies.settings import (
     DEFAULT_PANEL,
     DEFAULT_TRIALS,

@@ -12,16 +12,16 @@ from typing import Any
 import torch
 
 from ccm_torch.core.devices import describe_device, resolve_devices
+from ccm_torch.execution.blocks import Block, choose_block_size, missing_blocks
+from ccm_torch.execution.folder import ResultFolder
+from ccm_torch.execution.manifest import DEFAULT_PLOTS, Manifest, Plot
+from ccm_torch.execution.workers import place_workers, run_blocks
 from ccm_torch.files.arrays import Array
-from ccm_torch.studies.blocks import Block, choose_block_size, missing_blocks
+from ccm_torch.reporting.report import write_report
+from ccm_torch.reporting.results import Results, gather
 from ccm_torch.studies.curves import Curve, plan_curves
-from ccm_torch.studies.folder import ResultFolder
-from ccm_torch.studies.manifest import DEFAULT_PLOTS, Manifest, Plot
-from ccm_torch.studies.report import write_report
-from ccm_torch.studies.results import Results, gather
 from ccm_torch.studies.settings import Execution, Study
 from ccm_torch.studies.study_file import load_settings
-from ccm_torch.studies.workers import place_workers, run_blocks
 
 
 class Observer:

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from ccm_torch.core.errors import InputError, RunError, import_extra
+from ccm_torch.execution.blocks import missing_blocks
+from ccm_torch.execution.folder import ResultFolder
 from ccm_torch.files.atomic import atomic_write
-from ccm_torch.studies.blocks import missing_blocks
-from ccm_torch.studies.folder import ResultFolder
 from ccm_torch.studies.runner import Observer, prepare
 from ccm_torch.studies.settings import Cluster, Execution, Study
 

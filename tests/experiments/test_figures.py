@@ -2,9 +2,9 @@ from pathlib import Path
 
 import pytest
 
+from ccm_torch.execution import blocks
 from ccm_torch.experiments import all as all_figures
 from ccm_torch.experiments import compare
-from ccm_torch.studies import blocks
 from ccm_torch.studies.curves import plan_curves
 from ccm_torch.studies.study_file import load_settings
 from tests.support import ROOT, summary

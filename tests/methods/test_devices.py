@@ -11,9 +11,9 @@ from ccm_torch.methods import analytic_centre
 from ccm_torch.methods.names import METHODS
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type2 import type2_beam
+from ccm_torch.simulation.block import Truth
 from ccm_torch.solver import attempts, verdicts
 from ccm_torch.solver.point import Point
-from ccm_torch.studies.simulation import Truth
 from tests.support import CPU, play, rayleigh, start
 
 META = torch.device("meta")

@@ -9,7 +9,7 @@ from ccm_torch.core.linalg import abs2
 from ccm_torch.files.channel_file import read_channel_file
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.sectors import best_sector
-from ccm_torch.studies.simulation import Truth
+from ccm_torch.simulation.block import Truth
 from tests.support import ROOT, few_paths
 
 CHANNEL, CODEBOOK, PILOT = few_paths(3), type1_codebook(2, 2), first_pilots()[3]

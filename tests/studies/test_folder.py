@@ -7,7 +7,8 @@ import pytest
 import torch
 
 from ccm_torch import RunError, run_study
-from ccm_torch.studies import blocks, plots
+from ccm_torch.execution import blocks
+from ccm_torch.reporting import plots
 from tests.support import ROOT, rayleigh, same_trials, summary
 
 STUDY = "run --channels rayleigh --panel 4x1 --ports 4 --rounds 3 --block-size 2 --workers 1"

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from ccm_torch.cli.app import main
-from ccm_torch.studies.workers import place_workers
+from ccm_torch.execution.workers import place_workers
 from tests.support import CCM, same_trials
 
 FLAGS = "--channels rayleigh --panel 4x1 --ports 4 --rounds 6 --trials 24 --block-size 2"

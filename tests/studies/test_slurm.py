@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from ccm_torch.studies.folder import ResultFolder
+from ccm_torch.execution.folder import ResultFolder
 from ccm_torch.studies.slurm import shard_states
 from tests.support import ROOT, same_trials
 

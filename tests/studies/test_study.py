@@ -8,8 +8,8 @@ import scipy.io
 import scipy.stats
 
 from ccm_torch import InputError, RunError, run_study
-from ccm_torch.studies.manifest import Plot
-from ccm_torch.studies.plots import draw
+from ccm_torch.execution.manifest import Plot
+from ccm_torch.reporting.plots import draw
 from tests.support import few_paths, summary
 
 SMALL = {"channels": "rayleigh", "panel": "4x1", "ports": 4, "trials": 5, "rounds": 3, "workers": 1}

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.special
 
 from ccm_torch.core.status import Status
+from ccm_torch.execution.manifest import CurveRecord
 from ccm_torch.files.arrays import Array
-from ccm_torch.studies.manifest import CurveRecord
 
 METRICS = ("rmse_db", "beam_precision", "nmse_db")
 OUTCOMES = (Status.SOLVED, Status.RELAXED, Status.COLLAPSED, Status.FAILED)

@@ -14,8 +14,8 @@ import psutil
 import torch
 
 from ccm_torch.core.errors import RunError
+from ccm_torch.execution.blocks import Block, compute_block
 from ccm_torch.files.arrays import Array
-from ccm_torch.studies.blocks import Block, compute_block
 from ccm_torch.studies.curves import Curve
 
 WORKER_BYTES = 2**30

@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ccm_torch.execution.folder import PLOT_SUFFIXES
+from ccm_torch.execution.manifest import Plot
 from ccm_torch.files.atomic import atomic_write
-from ccm_torch.studies.folder import PLOT_SUFFIXES
-from ccm_torch.studies.manifest import Plot
-from ccm_torch.studies.statistics import Row
+from ccm_torch.reporting.statistics import Row
 
 AXIS_LABELS = {
     "rmse_db": "RMSE (dB)",

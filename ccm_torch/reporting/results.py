@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ccm_torch.execution.blocks import gaps
+from ccm_torch.execution.folder import Notify, ResultFolder
+from ccm_torch.execution.manifest import CurveRecord, Manifest
 from ccm_torch.files.arrays import Array
-from ccm_torch.studies.blocks import gaps
-from ccm_torch.studies.folder import Notify, ResultFolder
-from ccm_torch.studies.manifest import CurveRecord, Manifest
-from ccm_torch.studies.statistics import Row, stopping_row, summary_rows
+from ccm_torch.reporting.statistics import Row, stopping_row, summary_rows
 
 
 @dataclass(frozen=True)

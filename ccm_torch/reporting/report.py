@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from ccm_torch.execution.folder import STOPPING, SUMMARY, TRIALS, ResultFolder
 from ccm_torch.files.arrays import Array, write_arrays
 from ccm_torch.files.atomic import atomic_write
-from ccm_torch.studies.folder import STOPPING, SUMMARY, TRIALS, ResultFolder
-from ccm_torch.studies.results import Results
-from ccm_torch.studies.statistics import Row
+from ccm_torch.reporting.results import Results
+from ccm_torch.reporting.statistics import Row
 
 NOT_RUN = -1  # in the padded `status` array
 
 
 def write_report(folder: ResultFolder, results: Results) -> None:
-    from ccm_torch.studies.plots import write_plot  # matplotlib is slow to import
+    from ccm_torch.reporting.plots import write_plot  # matplotlib is slow to import
 
     manifest = results._manifest
     _write_table(folder.path / SUMMARY, results.summary)

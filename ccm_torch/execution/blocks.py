@@ -11,10 +11,10 @@ import torch
 
 from ccm_torch.core.devices import describe_device, is_out_of_memory, single_thread
 from ccm_torch.core.errors import InputError, RunError
+from ccm_torch.execution.manifest import CurveRecord
 from ccm_torch.files.arrays import Array
+from ccm_torch.simulation.block import simulate
 from ccm_torch.studies.curves import Curve
-from ccm_torch.studies.manifest import CurveRecord
-from ccm_torch.studies.simulation import simulate
 
 CPU_BLOCK = 25  # larger blocks leave the cache; smaller ones pay more for Python
 CPU_BLOCK_BYTES = 2**29

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from ccm_torch.core.errors import InputError, RunError
+from ccm_torch.execution.manifest import Manifest
 from ccm_torch.files.arrays import Array, write_arrays
 from ccm_torch.files.atomic import PARTIAL_SUFFIX, atomic_write, ensure_writable
-from ccm_torch.studies.manifest import Manifest
 
 SUMMARY, STOPPING, TRIALS = "summary.csv", "stopping.csv", ("trials.npz", "trials.mat")
 PLOT_SUFFIXES = (".png", ".pdf")

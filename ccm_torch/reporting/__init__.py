@@ -1,0 +1,1 @@
+"""What is shown: statistics, tables and plots. Nothing here knows of radio."""
