@@ -14,7 +14,8 @@ import scipy.io
 
 import ccm_torch
 from ccm_torch.cli.app import build_parser
-from ccm_torch.studies.settings import Cluster, Execution, Study
+from ccm_torch.execution.settings import Cluster, Execution
+from ccm_torch.studies.settings import Study
 from tests.support import ROOT, few_paths, summary
 
 PAGES = [ROOT / "README.md", ROOT / "experiments/README.md", *sorted(ROOT.glob("docs/*.md"))]

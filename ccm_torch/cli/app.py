@@ -9,8 +9,9 @@ from ccm_torch.cli.exits import exit_status
 from ccm_torch.cli.flags import Parser
 from ccm_torch.core.version import VERSION
 from ccm_torch.diagnostics.settings import Bench, Check
+from ccm_torch.execution.settings import Cluster, Execution
 from ccm_torch.station.settings import Replay
-from ccm_torch.studies.settings import Cluster, Execution, Study
+from ccm_torch.studies.settings import Study
 
 _PILOT_SETTINGS = ("codeword", "mixture_threshold_db", "spectrum", "rotation")
 

@@ -8,8 +8,9 @@ from ccm_torch.cli.display import Terminal, say, show_results
 from ccm_torch.core.status import Status
 from ccm_torch.execution.folder import ResultFolder
 from ccm_torch.execution.manifest import DEFAULT_PLOTS, Plot
+from ccm_torch.execution.settings import Execution
 from ccm_torch.studies.runner import prepare
-from ccm_torch.studies.settings import Execution, Study
+from ccm_torch.studies.settings import Study
 from ccm_torch.studies.study_file import load_settings
 
 

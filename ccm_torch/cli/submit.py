@@ -8,7 +8,7 @@ from ccm_torch.cli import report
 from ccm_torch.cli.display import Terminal, say, show_table
 from ccm_torch.cli.run import settings_from
 from ccm_torch.execution.folder import ResultFolder
-from ccm_torch.studies.settings import Cluster
+from ccm_torch.execution.settings import Cluster
 from ccm_torch.studies.slurm import shard_states, submit
 
 POLL_SECONDS = 5

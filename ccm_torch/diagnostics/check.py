@@ -8,7 +8,7 @@ import torch
 from ccm_torch.core.linalg import eigh_descending, identity_like, trace
 from ccm_torch.core.streams import Streams
 from ccm_torch.diagnostics.problems import Sample, relative_error
-from ccm_torch.execution.blocks import compute_block
+from ccm_torch.execution.work import compute_block
 from ccm_torch.nr.panel import Panel
 from ccm_torch.solver.newton import TOLERANCE
 from ccm_torch.solver.reference import cvxpy_centre, cvxpylayers_centre

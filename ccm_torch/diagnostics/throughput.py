@@ -12,13 +12,14 @@ from ccm_torch.core.devices import resolve_devices
 from ccm_torch.core.status import Status
 from ccm_torch.diagnostics.meters import PeakMemory, in_fresh_process, product_rate
 from ccm_torch.diagnostics.settings import Bench
-from ccm_torch.execution.blocks import compute_block
+from ccm_torch.execution.settings import Execution
+from ccm_torch.execution.work import compute_block
 from ccm_torch.execution.workers import place_workers
 from ccm_torch.reporting.results import gather
 from ccm_torch.reporting.statistics import Row
 from ccm_torch.studies.curves import plan_curves
 from ccm_torch.studies.runner import Observer, prepare
-from ccm_torch.studies.settings import Execution, Study
+from ccm_torch.studies.settings import Study
 
 METHODS = ("cutting-plane", "posterior")
 SIZES = (("8x2", 8, 35), ("8x2", 8, 100), ("8x2", 8, 350), ("8x4", 16, 35), ("16x4", 32, 35))
@@ -73,14 +74,14 @@ def size_costs(device: torch.device) -> Iterator[Row]:
 def block_cost(study: Study, device: torch.device) -> Row:
     """One small block in this process, after a warm-up that loads the code and the channels."""
     curve, trials = plan_curves(study)[0][0], range(SIZE_TRIALS)
-    compute_block(replace(curve, settings=replace(curve.settings, rounds=2)), trials, device)
+    compute_block(plan_curves(replace(study, rounds=2))[0][0], trials, device)
     with PeakMemory(0.005) as memory:
         results: dict[str, Any] = compute_block(curve, trials, device)
     on_gpu = device.type == "cuda"
     grown = torch.cuda.max_memory_allocated(device) / 1e6 if on_gpu else memory.own - memory.start
     return {
         "method": curve.record.method,
-        "antennas": curve.panel.size,
+        "antennas": curve.scenario.panel.size,
         "ports": study.ports,
         "rounds": study.rounds,
         "seconds_per_trial": float(results["seconds"]) / len(trials),

@@ -14,9 +14,9 @@ import psutil
 import torch
 
 from ccm_torch.core.errors import RunError
-from ccm_torch.execution.blocks import Block, compute_block
+from ccm_torch.execution.blocks import Block
+from ccm_torch.execution.work import Work, compute_block
 from ccm_torch.files.arrays import Array
-from ccm_torch.studies.curves import Curve
 
 WORKER_BYTES = 2**30
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
@@ -24,7 +24,7 @@ _PARENTS_SIGNALS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR2") if hasattr(signal, name)
 ]
 
-Job = tuple[Curve, Block]
+Job = tuple[Work, Block]
 Deliver = Callable[[Block, dict[str, Array]], None]
 
 
@@ -38,8 +38,8 @@ def place_workers(devices: Sequence[torch.device], count: int | None) -> list[to
 def run_blocks(jobs: Iterable[Job], places: Sequence[torch.device], deliver: Deliver) -> None:
     """Compute every job, and hand each result over in this process as soon as it is there."""
     if len(places) == 1:
-        for curve, block in jobs:
-            deliver(block, compute_block(curve, block.trials, places[0]))
+        for work, block in jobs:
+            deliver(block, compute_block(work, block.trials, places[0]))
         return
     # An executor each ties a worker to its GPU.
     executors = [
@@ -61,9 +61,9 @@ def _feed(jobs: Iterator[Job], idle: list[tuple[Any, torch.device]], deliver: De
     running: dict[Future[dict[str, Array]], tuple[Block, tuple[Any, torch.device]]] = {}
     while True:
         while idle and (job := next(jobs, None)):
-            (curve, block), (executor, device) = job, idle.pop()
+            (work, block), (executor, device) = job, idle.pop()
             with _signals_held():
-                future = executor.submit(compute_block, curve, block.trials, device)
+                future = executor.submit(compute_block, work, block.trials, device)
             running[future] = (block, (executor, device))
         if not running:
             return

@@ -17,7 +17,7 @@ from ccm_torch.nr.sectors import best_sector, sector_pilots
 from ccm_torch.nr.type1 import codewords
 from ccm_torch.nr.type2 import type2_beam
 from ccm_torch.nr.ue import UserEquipment
-from ccm_torch.studies.curves import Curve
+from ccm_torch.simulation.scenario import Scenario
 
 _PASSED_ON = ("status", "kkt_residual", "predicted_precision", "precision_bound")
 
@@ -47,40 +47,40 @@ class Truth:
         }
 
 
-def simulate(curve: Curve, trials: range, device: torch.device) -> dict[str, Array]:
+def simulate(scenario: Scenario, trials: range, device: torch.device) -> dict[str, Array]:
     """Per-trial results, each (trials, rounds), and the last estimates as `C` if they are kept."""
-    truth = Truth(curve.source.draw(trials).to(device))
-    if curve.pairing is None:
-        precision = truth.beam_precision(_benchmark_beam(curve, truth)).numpy(force=True)
-        return {"beam_precision": np.repeat(precision[:, None], curve.settings.rounds, 1)}
+    truth = Truth(scenario.source.draw(trials).to(device))
+    if scenario.pairing is None:
+        precision = truth.beam_precision(_benchmark_beam(scenario, truth)).numpy(force=True)
+        return {"beam_precision": np.repeat(precision[:, None], scenario.settings.rounds, 1)}
 
-    frobenius = curve.settings.normalisation == "frobenius"
+    frobenius = scenario.settings.normalisation == "frobenius"
     scale = truth.power.rsqrt() if frobenius else torch.ones_like(truth.power)
     channel, scores = truth.channel * scale.sqrt()[:, None, None], []
-    for estimate in _rounds(curve, trials, channel):
+    for estimate in _rounds(scenario, trials, channel):
         scores.append(truth.score(estimate, scale))
     results = {name: torch.stack([row[name] for row in scores], 1) for name in scores[0]}
     results["status"] = results["status"].to(torch.int8)
-    if curve.settings.save_estimates:
+    if scenario.settings.save_estimates:
         results["C"] = estimate.covariance / scale[:, None, None]
     return {name: values.numpy(force=True) for name, values in results.items()}
 
 
-def _rounds(curve: Curve, trials: range, channel: Tensor) -> Iterator[Estimate]:
-    assert curve.pairing is not None
-    settings, device, history = curve.settings, channel.device, None
+def _rounds(scenario: Scenario, trials: range, channel: Tensor) -> Iterator[Estimate]:
+    assert scenario.pairing is not None
+    settings, device, history = scenario.settings, channel.device, None
     if settings.trace_bound is None and settings.normalisation == "frobenius":
         # The paper's b = N_U needs rank C ≤ N_U; √N_A bounds the trace at any rank.
-        bound = curve.rank or math.sqrt(curve.panel.size)
+        bound = scenario.rank or math.sqrt(scenario.panel.size)
         settings = replace(settings, trace_bound=bound)
     if settings.trace_bound is None and settings.normalisation == "historical":
-        history = Truth(curve.source.history(trials).to(device)).covariance
-    first_pilot = best_sector(channel, sector_pilots(curve.panel, curve.ports).to(device))
+        history = Truth(scenario.source.history(trials).to(device)).covariance
+    first_pilot = best_sector(channel, sector_pilots(scenario.panel, scenario.ports).to(device))
     loop = Loop(
-        curve.pairing,
+        scenario.pairing,
         first_pilot,
         settings,
-        rank=curve.rank,
+        rank=scenario.rank,
         first_trial=trials.start,
         historical_covariance=history,
     )
@@ -97,9 +97,9 @@ def _rounds(curve: Curve, trials: range, channel: Tensor) -> Iterator[Estimate]:
         yield loop.step(*user.report(loop.pilot), everyone)
 
 
-def _benchmark_beam(curve: Curve, truth: Truth) -> Tensor:
+def _benchmark_beam(scenario: Scenario, truth: Truth) -> Tensor:
     """What a UE that saw every antenna would report in one shot."""
-    if curve.record.method == "type2":
-        return type2_beam(truth.best_beam, curve.panel, curve.settings.type2_beams)
-    codebook = codewords(curve.panel).to(truth.channel.device)
+    if scenario.method == "type2":
+        return type2_beam(truth.best_beam, scenario.panel, scenario.settings.type2_beams)
+    codebook = codewords(scenario.panel).to(truth.channel.device)
     return codebook.T[abs2(truth.channel @ codebook).sum(1).argmax(1)]

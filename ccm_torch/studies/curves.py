@@ -14,12 +14,15 @@ from ccm_torch.channels.sources import FileSource, ModelSource, Source
 from ccm_torch.core.errors import InputError, unknown_name
 from ccm_torch.core.limits import MAX_CURVES, MAX_RESULT_ENTRIES, check_limit
 from ccm_torch.execution.manifest import CurveRecord
+from ccm_torch.files.arrays import Array
 from ccm_torch.files.channel_file import read_channel_file
-from ccm_torch.methods.names import BENCHMARKS, Pairing, resolve_method
+from ccm_torch.methods.names import BENCHMARKS, resolve_method
 from ccm_torch.nr.panel import Panel, port_layout
 from ccm_torch.nr.sectors import sector_pilots
 from ccm_torch.nr.type1 import index_ranges
 from ccm_torch.nr.type2 import type2_bits
+from ccm_torch.simulation.block import simulate
+from ccm_torch.simulation.scenario import Scenario
 from ccm_torch.studies.settings import (
     DEFAULT_PANEL,
     DEFAULT_TRIALS,
@@ -46,19 +49,22 @@ class Channels:
 
 @dataclass(frozen=True)
 class Curve:
+    """A scenario with its record, as work that `execution` can run."""
+
     record: CurveRecord
-    settings: Study  # with the panel and the UE's antennas filled in
-    pairing: Pairing | None  # None for a benchmark
-    source: Source
-    rank: int | None
+    scenario: Scenario
 
     @property
-    def panel(self) -> Panel:
-        return _panel(self.settings)
+    def label(self) -> str:
+        return self.record.label
 
-    @property
-    def ports(self) -> Panel:
-        return port_layout(self.settings.ports, self.settings.port_layout)
+    def compute(self, trials: range, device: torch.device) -> dict[str, Array]:
+        return simulate(self.scenario, trials, device)
+
+    def only(self, trials: range) -> "Curve":
+        """Cut down to what a worker needs for `trials`."""
+        source = self.scenario.source.only(trials)
+        return Curve(self.record, replace(self.scenario, source=source))
 
 
 def plan_curves(study: Study) -> tuple[list[Curve], list[str]]:
@@ -156,7 +162,7 @@ def _curve(entry: str, point: dict[str, Any], settings: Study, channels: Channel
     )
     pairing = None if method in BENCHMARKS else resolve_method(method)
     rank = channels.ue_antennas if channels.narrowband else None
-    return Curve(record, settings, pairing, channels.source, rank)
+    return Curve(record, Scenario(method, pairing, settings, channels.source, rank))
 
 
 def _sweep_suffix(point: dict[str, Any]) -> str:

@@ -15,12 +15,13 @@ from ccm_torch.core.devices import describe_device, resolve_devices
 from ccm_torch.execution.blocks import Block, choose_block_size, missing_blocks
 from ccm_torch.execution.folder import ResultFolder
 from ccm_torch.execution.manifest import DEFAULT_PLOTS, Manifest, Plot
+from ccm_torch.execution.settings import Execution
 from ccm_torch.execution.workers import place_workers, run_blocks
 from ccm_torch.files.arrays import Array
 from ccm_torch.reporting.report import write_report
 from ccm_torch.reporting.results import Results, gather
 from ccm_torch.studies.curves import Curve, plan_curves
-from ccm_torch.studies.settings import Execution, Study
+from ccm_torch.studies.settings import Study
 from ccm_torch.studies.study_file import load_settings
 
 
@@ -69,7 +70,7 @@ class Run:
             observer.advance(len(block.trials))
 
         curves = {curve.record.fingerprint: curve for curve in self.curves}
-        jobs = ((_cut_down(curves[block.fingerprint], block.trials), block) for block in blocks)
+        jobs = ((curves[block.fingerprint].only(block.trials), block) for block in blocks)
         run_blocks(jobs, places, deliver)
         timings = {"wall_seconds": round(time.perf_counter() - started, 3), "workers": len(places)}
         replace(manifest, timings=timings).write(self.folder.manifest_path)
@@ -97,11 +98,12 @@ def prepare(
         observer.note(note)
     gpus = [device for device in devices if device.type == "cuda"]
     memory = min((torch.cuda.get_device_properties(gpu).total_memory for gpu in gpus), default=None)
+    needed = max(curve.scenario.bytes_per_trial for curve in curves)
     wanted = Manifest(
         settings=dict(vars(study)),
         curves=tuple(curve.record for curve in curves),
         plots=tuple(plots),
-        block_size=execution.block_size or choose_block_size(curves, remote_gpu_bytes or memory),
+        block_size=execution.block_size or choose_block_size(needed, remote_gpu_bytes or memory),
         device=", ".join(describe_device(device, execution.device) for device in devices),
     )
     folder = ResultFolder(Path(execution.out).expanduser())
@@ -109,10 +111,6 @@ def prepare(
         wanted, overwrite=execution.overwrite, keep_block_size=execution.block_size is None
     )
     return Run(curves, folder, manifest, observer)
-
-
-def _cut_down(curve: Curve, trials: range) -> Curve:
-    return replace(curve, source=curve.source.only(trials))
 
 
 def run_study(study_file: str | os.PathLike[str] | None = None, /, **settings: Any) -> Results:

@@ -12,9 +12,10 @@ from typing import Any
 from ccm_torch.core.errors import InputError, RunError, import_extra
 from ccm_torch.execution.blocks import missing_blocks
 from ccm_torch.execution.folder import ResultFolder
+from ccm_torch.execution.settings import Cluster, Execution
 from ccm_torch.files.atomic import atomic_write
 from ccm_torch.studies.runner import Observer, prepare
-from ccm_torch.studies.settings import Cluster, Execution, Study
+from ccm_torch.studies.settings import Study
 
 ASSUMED_GPU_BYTES = 16 * 2**30  # the submitting host cannot see the nodes' GPUs
 MAX_DEFAULT_SHARDS = 64

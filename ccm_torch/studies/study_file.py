@@ -8,8 +8,9 @@ from typing import Any
 
 from ccm_torch.core.errors import InputError, unknown_name
 from ccm_torch.core.limits import MAX_TABLE_BYTES
+from ccm_torch.execution.settings import Execution
 from ccm_torch.files.text import read_text
-from ccm_torch.studies.settings import MODELS, Execution, Study
+from ccm_torch.studies.settings import MODELS, Study
 
 
 def load_settings(

@@ -2,9 +2,9 @@ from pathlib import Path
 
 import pytest
 
-from ccm_torch.execution import blocks
 from ccm_torch.experiments import all as all_figures
 from ccm_torch.experiments import compare
+from ccm_torch.studies import curves
 from ccm_torch.studies.curves import plan_curves
 from ccm_torch.studies.study_file import load_settings
 from tests.support import ROOT, summary
@@ -13,13 +13,14 @@ QUICK = ["--trials", "2", "--rounds", "2", "--workers", "1"]
 
 
 def test_all_figures_run_and_compute_no_curve_twice(monkeypatch):
-    computed, simulate = [], blocks.simulate
+    computed, simulate = [], curves.simulate
 
-    def counting(curve, *task):
-        computed.append(curve.record.fingerprint)
-        return simulate(curve, *task)
+    def counting(scenario, *task):
+        settings = {k: v for k, v in vars(scenario.settings).items() if k != "methods"}
+        computed.append(repr((scenario.method, settings)))
+        return simulate(scenario, *task)
 
-    monkeypatch.setattr(blocks, "simulate", counting)
+    monkeypatch.setattr(curves, "simulate", counting)
     assert all_figures.main(QUICK) == 0
     assert len(computed) == len(set(computed))
     assert all(Path(f"results/{name}/{name}.png").exists() for name in all_figures.FIGURES)

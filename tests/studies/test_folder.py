@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from ccm_torch import RunError, run_study
-from ccm_torch.execution import blocks
 from ccm_torch.reporting import plots
+from ccm_torch.studies import curves
 from tests.support import ROOT, rayleigh, same_trials, summary
 
 STUDY = "run --channels rayleigh --panel 4x1 --ports 4 --rounds 3 --block-size 2 --workers 1"
@@ -23,8 +23,8 @@ def no_plots(monkeypatch):
 @pytest.fixture
 def computed(monkeypatch):
     """The trials of each call to the simulation."""
-    calls, simulate = [], blocks.simulate
-    monkeypatch.setattr(blocks, "simulate", lambda *task: calls.append(task[1]) or simulate(*task))
+    calls, simulate = [], curves.simulate
+    monkeypatch.setattr(curves, "simulate", lambda *task: calls.append(task[1]) or simulate(*task))
     return calls
 
 
@@ -107,14 +107,14 @@ def test_a_full_disk_keeps_the_finished_blocks(ccm, monkeypatch):
 
 def test_a_block_that_does_not_fit_is_retried_in_pieces(monkeypatch):
     settings = {"channels": "rayleigh", "methods": "baseline", "trials": 7, "rounds": 2}
-    expected, simulate = run_study(**settings).trials["baseline"], blocks.simulate
+    expected, simulate = run_study(**settings).trials["baseline"], curves.simulate
 
     def small_device(curve, trials, device):
         if len(trials) > room:
             raise torch.OutOfMemoryError
         return simulate(curve, trials, device)
 
-    monkeypatch.setattr(blocks, "simulate", small_device)
+    monkeypatch.setattr(curves, "simulate", small_device)
     room = 2
     np.testing.assert_allclose(run_study(**settings).trials["baseline"]["rmse"], expected["rmse"])
     room = 0
