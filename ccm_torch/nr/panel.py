@@ -17,6 +17,7 @@ PORT_LAYOUTS = {
     24: [(4, 3), (6, 2), (12, 1)],
     32: [(4, 4), (8, 2), (16, 1)],
 }
+MAX_RANK = 4
 ANTENNA_ORDERS = ("vhp", "hvp", "pvh", "phv", "vph", "hpv")
 
 
