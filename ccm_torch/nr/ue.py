@@ -9,6 +9,10 @@ from ccm_torch.core.linalg import abs2, squared_norm
 from ccm_torch.core.streams import Streams
 
 
+def rounded(cqi: Tensor, step_db: float | None) -> Tensor:
+    return 10 ** ((10 * cqi.log10() / step_db).round() * step_db / 10) if step_db else cqi
+
+
 @dataclass(frozen=True)
 class UserEquipment:
     """A batch of UEs with channels H, (trials, rows, antennas), so that C = HᴴH.
@@ -24,16 +28,15 @@ class UserEquipment:
     ceq_db: float | None = None
     snr_db: float | None = None
     cqi_step_db: float | None = None
+    mean_trace: Tensor | None = None  # of a channel that fades, while the noise floor stays
 
     def report(self, pilot: Tensor) -> tuple[Tensor, Tensor]:
         """PMI m₀ = argmax_m ‖(HQ + E) v_m‖² and CQI η, that maximum; each (trials,)."""
-        cqi, pmi = abs2(self._measure(pilot) @ self.codebook).sum(1).max(-1)
-        if self.cqi_step_db:
-            steps = (10 * cqi.log10() / self.cqi_step_db).round()
-            cqi = 10 ** (steps * self.cqi_step_db / 10)
-        return pmi, cqi
+        cqi, pmi = abs2(self.measure(pilot) @ self.codebook).sum(1).max(-1)
+        return pmi, rounded(cqi, self.cqi_step_db)
 
-    def _measure(self, pilot: Tensor) -> Tensor:
+    def measure(self, pilot: Tensor) -> Tensor:
+        """HQ + E."""
         effective = self.channel @ pilot
         if self.ceq_db is None and self.snr_db is None:
             return effective
@@ -42,5 +45,6 @@ class UserEquipment:
         if self.ceq_db is not None:
             variance += squared_norm(effective) / (rows * ports) * 10 ** (-self.ceq_db / 10)
         if self.snr_db is not None:
-            variance += abs2(self.channel).mean((1, 2)) * 10 ** (-self.snr_db / 10)
+            trace = squared_norm(self.channel) if self.mean_trace is None else self.mean_trace
+            variance += trace / (rows * self.channel.shape[2]) * 10 ** (-self.snr_db / 10)
         return effective + variance.sqrt()[:, None, None] * self.streams.normal(rows, ports)

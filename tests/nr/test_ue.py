@@ -30,5 +30,5 @@ def test_the_cqi_is_rounded_to_the_nearest_step():
 @pytest.mark.parametrize(("impairment", "share"), [("ceq_db", 0.1), ("snr_db", 0.1 / 9)])
 def test_only_the_noise_floor_is_beaten_by_more_power(impairment, share):
     signal = CHANNEL @ (3 * PILOT)
-    error = user(**{impairment: 10})._measure(3 * PILOT) - signal
+    error = user(**{impairment: 10}).measure(3 * PILOT) - signal
     assert squared_norm(error).sum() / squared_norm(signal).sum() == pytest.approx(share, rel=0.03)

@@ -1,0 +1,55 @@
+"""A UE as they are built: it picks rank and PMI by the summed rate, and rates the result."""
+
+import torch
+from torch import Tensor
+
+from ccm_torch.nr.cqi import thresholds
+from ccm_torch.nr.panel import Panel
+from ccm_torch.nr.rates import layer_gram, summed_rate
+from ccm_torch.nr.type1 import precoders
+
+ENTRIES_AT_ONCE = 2**22  # of H Q W, which a wide band has too many of to hold
+
+
+class Handset:
+    """`snr` is the linear data SNR, and its CQI thresholds lie `offset_db` over Shannon's."""
+
+    def __init__(
+        self,
+        ports: Panel,
+        device: torch.device,
+        *,
+        max_rank: int,
+        mode: int,
+        snr: float,
+        table: int | None,
+        offset_db: float,
+    ) -> None:
+        self.snr = snr
+        self.books = [precoders(ports, rank, mode).to(device) for rank in range(1, max_rank + 1)]
+        self.thresholds = None if table is None else thresholds(table, offset_db, device)
+
+    def report(self, measured: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """PMI, CQI and rank, from its estimate of HQ: (trials, subcarriers, antennas, ports).
+
+        The CQI is the index for the SINR exp(rate / rank) − 1, or without a table the gain ‖HQW‖².
+        """
+        books = self.books[: measured.shape[2]]  # no more layers than antennas
+        choices = [self._best(measured, book) for book in books]
+        rates, indices, gains = (torch.stack(part, 1) for part in zip(*choices, strict=True))
+        rate, chosen = rates.max(1, keepdim=True)
+        pmi, rank = indices.gather(1, chosen)[:, 0], chosen[:, 0] + 1
+        if self.thresholds is None:
+            return pmi, gains.gather(1, chosen)[:, 0], rank
+        sinr = (rate / rank[:, None]).expm1()
+        return pmi, (sinr >= self.thresholds).sum(1).double(), rank
+
+    def _best(self, measured: Tensor, book: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        at_once = max(1, ENTRIES_AT_ONCE // (measured[:, 0, :, 0].numel() * book[:, 0].numel()))
+        total = torch.zeros_like(book.real[:, 0, 0])
+        for band in measured.split(at_once, 1):
+            layers = [band @ columns.T for columns in book.unbind(2)]
+            total = total + summed_rate(layer_gram(layers, 2), self.snr).sum(1)
+        rate, pmi = total.max(1)
+        gain = (measured @ book[pmi][:, None]).abs().square().sum((2, 3)).mean(1)
+        return rate / measured.shape[1], pmi, gain
