@@ -29,7 +29,8 @@ def type2_bits(panel: Panel, beams: int) -> int:
     choices = (
         math.prod(panel.oversampling),
         math.comb(panel.columns * panel.rows, beams),
-        2 * beams,
+        2 * beams,  # the strongest coefficient
+        2 * beams,  # the count of amplitudes that are not zero
     )
     fine = FINE_COEFFICIENTS[beams]
     coefficient_bits = 3 * (2 * beams - 1) + 4 * (fine - 1) + 2 * (2 * beams - fine)

@@ -37,7 +37,7 @@ def test_atoms_give_every_rivals_gain_after_aligning_to_a_report(layout, seed):
     pmi = seed % codebook.shape[1]
     gains = abs2(effective[0] @ codebook).sum(0)
     aligned = align_to_report(effective, codebook[:, pmi])[0]
-    rivals = GainMap.of(layout, CPU).gains(aligned.mH @ aligned)
+    rivals = GainMap.of(layout, CPU).gains((aligned.mH @ aligned)[None])[0]
     others = torch.cat([gains[:pmi], gains[pmi + 1 :]])
     torch.testing.assert_close(rivals.sort().values, others.sort().values)
 
@@ -68,4 +68,4 @@ def test_type2_gains_from_more_beams():
     ]
     assert 0.8 < means[0] < means[1] < means[2] < 1
     # Rotation, beams and strongest coefficient; wideband amplitudes; phases and subband amplitudes.
-    assert type2_bits(Panel(8, 2), 4) == (4 + 11 + 3) + 21 + (15 + 4 + 5)
+    assert type2_bits(Panel(8, 2), 4) == (4 + 11 + 3) + 21 + (15 + 4 + 5) + 3
