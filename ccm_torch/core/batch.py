@@ -21,7 +21,8 @@ def choose(mask: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
 
 def all_finite(values: Tensor) -> Tensor:
     """Per trial, whether no entry is NaN or infinite."""
-    return values.flatten(1).sum(1).isfinite()
+    total = values.flatten(1).sum(1)
+    return total - total == 0  # `isfinite` takes some twenty operations
 
 
 @dataclass(frozen=True)

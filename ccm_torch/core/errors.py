@@ -10,6 +10,10 @@ class InputError(ValueError):
     """A setting, file or report that cannot be used. The message names the cause."""
 
 
+class InputWarning(UserWarning):
+    """Input that can be right as it was read, but seldom is."""
+
+
 class RunError(RuntimeError):
     """A run that could not finish. Its finished blocks are kept."""
 

@@ -59,6 +59,17 @@ def eigh_descending(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return values.flip(-1), vectors.flip(-1)
 
 
+def largest_eigenvalue(rows: Tensor) -> Tensor:
+    """Of HᴴH, for H of (count, rank, size). Up to rank 2 it needs no eigensolver."""
+    powers = as_reals(rows).square().sum(2)
+    if rows.shape[1] == 1:
+        return powers[:, 0]
+    if rows.shape[1] > 2:
+        return eigh(rows @ rows.mH)[0][:, -1]
+    overlap = abs2((rows[:, 0] * rows[:, 1].conj()).sum(1))
+    return powers.mean(1) + ((powers[:, 0] - powers[:, 1]).square() / 4 + overlap).sqrt()
+
+
 def spectral_bound(matrices: Tensor) -> Tensor:
     """(Σ λ⁸)^⅛ of Hermitian (count, size, size): a little over the largest |λ|."""
     scale = _norm(matrices).add_(1e-30)

@@ -3,10 +3,11 @@
 Flags, study files and keyword arguments all pass through the same `Option`.
 """
 
+import inspect
 import math
 import numbers
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, Self, TypeVar
 
@@ -24,14 +25,21 @@ class Option:
     high: float = math.inf
     choices: tuple[str, ...] = ()
 
+    @property
+    def type_name(self) -> str:
+        names: dict[type, str] = {tuple: "list of str"}
+        return " | ".join(map(repr, self.choices)) or names.get(self.kind, self.kind.__name__)
+
     def convert(self, name: str, value: Any) -> Any:
         """The value as `kind`, from itself or from text. `none` unsets an optional setting."""
         if self.optional and (value is None or (isinstance(value, str) and value == "none")):
             return None
         if self.kind in (int, float):
             return self._number(name, value)
-        if self.kind is tuple:
-            items = value.split(",") if isinstance(value, str) else value
+        if self.kind in (tuple, list):  # a list's items may hold commas
+            items = value
+            if isinstance(value, str):
+                items = value.split(",") if self.kind is tuple else [value]
             if not isinstance(items, list | tuple) or not all(isinstance(i, str) for i in items):
                 raise InputError(f"{name} must be a list of names, not {value!r}")
             return tuple(item.strip() for item in items)
@@ -41,9 +49,9 @@ class Option:
         if not isinstance(value, self.kind):
             wanted = {bool: "true or false", str: "text", dict: "a table"}[self.kind]
             raise InputError(f"{name} must be {wanted}, not {value!r}")
-        if self.choices and value not in self.choices:
+        if self.choices and str(value).lower() not in self.choices:
             raise unknown_name(name, str(value), self.choices)
-        return value
+        return str(value).lower() if self.choices else value
 
     def _number(self, name: str, value: Any) -> Any:
         accepted = numbers.Integral if self.kind is int else numbers.Real
@@ -89,3 +97,19 @@ class Options:
     @classmethod
     def from_mapping(cls, values: Mapping[str, Any]) -> Self:
         return cls(**{cls.known_name(name): value for name, value in values.items()})
+
+
+def documenting(*settings: type[Options]) -> Callable[[T], T]:
+    """Adds each setting, with its type and default, to the docstring that `help` shows."""
+
+    def extend(documented: T) -> T:
+        entries = [
+            f"{item.name} : {spec.type_name}, default {item.default!r}\n    {spec.help}"
+            for kind in settings
+            for item, spec in zip(fields(kind), kind.options().values(), strict=True)
+        ]
+        text = inspect.cleandoc(documented.__doc__ or "")
+        documented.__doc__ = "\n".join([text, "", "Settings", "--------", *entries])
+        return documented
+
+    return extend

@@ -16,3 +16,7 @@ class Status(IntEnum):
     """No solution, or non-finite input. The last good estimate holds; check the reports and b."""
     NO_REPORT = 4
     """No report arrived. The estimate holds and the same pilot goes out again."""
+    MOVED = 5
+    """The reports fit no fixed channel, so this estimate is not to be trusted. Try `tracker`."""
+    SKIPPED = 6
+    """The method cannot use this report, such as one of a higher rank. The estimate holds."""

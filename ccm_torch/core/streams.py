@@ -36,6 +36,8 @@ class Streams:
     stream gives a trial the same numbers in any batch and on any device.
     """
 
+    STATE = ("position",)
+
     def __init__(self, seed: int, purpose: str, trials: range, device: torch.device) -> None:
         indices = torch.arange(trials.start, trials.stop, device=device)
         self._keys = _splitmix(torch.full_like(indices, derive_seed(seed, purpose)), indices)

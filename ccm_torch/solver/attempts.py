@@ -115,7 +115,7 @@ def _concluded(problem: Problem, state: Solution, point: Point, residual: Tensor
         status=status.masked_fill_(~centred, Status.FAILED.value),
         residual=residual,
         steps=state.steps + 1,
-        running=~centred & residual.isfinite(),
+        running=~centred & (residual < torch.inf),
     )
 
 

@@ -169,7 +169,7 @@ def _full_step(
 
 
 def _step_lengths(steps: Tensor, diagonal: Tensor, ratios: Tensor) -> Tensor:
-    """Primal and dual: up to 1, short of where D + step, or a slack (new over old), would reach zero."""
+    """Primal and dual: up to 1, short of where D + step or a slack (new over old) reaches zero."""
     root = diagonal.rsqrt()
     relative = (steps * (root[:, :, None] * root[:, None, :])).flatten(0, 1)
     fall = _fall(relative).view(2, -1)
