@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 from ccm_torch.core.errors import InputError, unknown_name
 from ccm_torch.core.limits import MAX_FILE_BYTES, check_limit
 from ccm_torch.files.atomic import atomic_write
+from ccm_torch.files.nested import PARTS, leaves
 from ccm_torch.files.text import check_file, check_unpacked_size
 
 Array = NDArray[Any]
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".pt", ".pth")
-_PARTS = (("real", "imag"), ("re", "im"), ("r", "i"))
+MAT_5_BYTES = 2**31 - 2**16  # per variable
 
 
 @dataclass(frozen=True)
@@ -27,15 +28,33 @@ class ArrayFile:
 
     path: Path
     variables: dict[str, Array]
-    from_matlab: bool
+    writer: str  # "matlab", "octave" or ""
+    stacked: frozenset[str] = frozenset()  # cells, lists and struct arrays, along the first axis
+    uneven: tuple[str, ...] = ()  # those whose members differ in shape
+
+    @property
+    def from_matlab(self) -> bool:
+        return bool(self.writer)
 
     def named(self, name: str) -> Array:
+        if name not in self.variables and self.writer == "octave":
+            name = name.replace("/value", "")  # its path inside the HDF5 file
         if name not in self.variables:
             raise InputError(f"{self.path}: {unknown_name('variable', name, self.variables)}")
         return self.variables[name]
 
+    def find(self, name: str) -> Array | None:
+        """In any letter case, also inside a struct."""
+        matches = [key for key in self.variables if key.lower().rpartition("/")[2] == name]
+        if len(matches) > 1:
+            raise InputError(f"{self.path}: {' and '.join(matches)} could each be '{name}'")
+        return self.variables[matches[0]] if matches else None
+
     def listing(self) -> str:
         shapes = [f"{name} {array.shape}" for name, array in self.variables.items()]
+        shapes += [
+            f"{name}, whose members differ in shape and so are no trials" for name in self.uneven
+        ]
         return ", ".join(shapes[:10]) or "no numeric array"
 
 
@@ -46,19 +65,46 @@ def read_arrays(path: Path) -> ArrayFile:
     if suffix not in ARRAY_SUFFIXES:
         raise InputError(f"{path}: cannot read '{suffix}' files, only {', '.join(ARRAY_SUFFIXES)}")
     try:
-        found, from_matlab = _read(path, suffix)
+        _refuse_octave_formats(path)
+        content, writer = _read(path, suffix)
+        found = list(leaves("", content))
     except InputError:
         raise
     except Exception as error:  # each library has its own zoo of errors for a damaged file
         cause = str(error).splitlines()[0] if str(error) else type(error).__name__
         raise InputError(f"{path} is truncated, damaged or not a {suffix} file: {cause}") from error
-    return ArrayFile(path, _join_parts(found), from_matlab)
+    variables = _join_parts({leaf.name: leaf.array for leaf in found if leaf.array is not None})
+    plain = _join_parts(
+        {leaf.name: leaf.array for leaf in found if leaf.array is not None and not leaf.stacked}
+    )
+    uneven = tuple(leaf.name for leaf in found if leaf.array is None)
+    return ArrayFile(path, variables, writer, frozenset(variables.keys() - plain.keys()), uneven)
+
+
+def _refuse_octave_formats(path: Path) -> None:
+    with path.open("rb") as stream:
+        start = stream.read(64)
+    if start.startswith((b"# Created by Octave", b"# name:", b"Octave-1-")):
+        raise InputError(f"{path} is in Octave's own format; save it with: save -v7 FILE.mat H")
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
-    """As .mat or, for any other suffix, .npz."""
+    """As .mat, in version 7.3 if too large for version 5, or, for any other suffix, .npz."""
+    is_mat = path.suffix.lower() == ".mat"
+    if is_mat and any(np.asarray(array).nbytes > MAT_5_BYTES for array in arrays.values()):
+        import hdf5storage
+
+        with atomic_write(path) as stream:
+            hdf5storage.savemat(
+                stream.name,
+                dict(arrays),
+                False,
+                store_python_metadata=False,
+                truncate_existing=True,
+            )
+        return
     with atomic_write(path) as stream:
-        if path.suffix.lower() == ".mat":
+        if is_mat:
             import scipy.io
 
             scipy.io.savemat(stream, arrays)
@@ -66,10 +112,11 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
             np.savez(stream, allow_pickle=False, **arrays)
 
 
-def _read(path: Path, suffix: str) -> tuple[dict[str, Array], bool]:
+def _read(path: Path, suffix: str) -> tuple[dict[str, Any], str]:
+    """The content by name, and its writer where that has conventions of its own."""
     if suffix == ".npy":
         with path.open("rb") as stream:
-            return dict(_numpy_entry(path, path.stem, stream)), False
+            return dict(_numpy_entry(path, path.stem, stream)), ""
     if suffix == ".npz":
         check_unpacked_size(path, MAX_FILE_BYTES)
         found: dict[str, Array] = {}
@@ -77,14 +124,17 @@ def _read(path: Path, suffix: str) -> tuple[dict[str, Array], bool]:
             for name in archive.namelist():
                 with archive.open(name) as member:
                     found.update(_numpy_entry(path, name.removesuffix(".npy"), member))
-        return found, False
+        return found, ""
     if suffix in (".pt", ".pth"):
         from ccm_torch.files.torch_archive import read_torch_archive
 
-        return dict(_numeric_leaves(path.stem, read_torch_archive(path), top=True)), False
+        content = read_torch_archive(path)
+        return content if isinstance(content, dict) else {path.stem: content}, ""
     import h5py
 
-    return _read_hdf5(path) if suffix != ".mat" or h5py.is_hdf5(path) else (_read_v5(path), True)
+    from ccm_torch.files.hdf5 import read_hdf5
+
+    return read_hdf5(path) if suffix != ".mat" or h5py.is_hdf5(path) else (_read_v5(path), "matlab")
 
 
 def _numpy_entry(path: Path, name: str, stream: IO[bytes]) -> Iterator[tuple[str, Array]]:
@@ -96,56 +146,15 @@ def _numpy_entry(path: Path, name: str, stream: IO[bytes]) -> Iterator[tuple[str
         raise InputError(f"{path} holds pickled objects, which are never loaded; save an array")
     if not dtype.hasobject:
         stream.seek(0)
-        yield from _numeric_leaves(name, np.lib.format.read_array(stream, allow_pickle=False))
+        yield name, np.lib.format.read_array(stream, allow_pickle=False)
 
 
-def _read_v5(path: Path) -> dict[str, Array]:
+def _read_v5(path: Path) -> dict[str, Any]:
     import scipy.io
 
     entries = sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(path))
     check_limit(f"unpacked bytes in {path}", 8 * entries, MAX_FILE_BYTES)
-    content = {name: value for name, value in scipy.io.loadmat(path).items() if name[:2] != "__"}
-    return dict(_numeric_leaves("", content, top=True))
-
-
-def _read_hdf5(path: Path) -> tuple[dict[str, Array], bool]:
-    import h5py
-
-    datasets = {}
-
-    def collect(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.shape is not None and name[0] != "#":
-            datasets[name] = item
-
-    with h5py.File(path, "r") as file:
-        file.visititems(collect)
-        size = sum(math.prod(item.shape) * item.dtype.itemsize for item in datasets.values())
-        check_limit(f"unpacked bytes in {path}", size, MAX_FILE_BYTES)
-        matlab = path.suffix.lower() == ".mat"
-        matlab |= any("MATLAB_class" in item.attrs for item in datasets.values())
-        # MATLAB stores its axes reversed. Left so, a covariance would turn into its conjugate.
-        arrays = {
-            name: np.asarray(item[()]).T if matlab else np.asarray(item[()])
-            for name, item in datasets.items()
-            if not item.dtype.hasobject and item.attrs.get("MATLAB_class") != b"char"
-        }
-    return dict(_numeric_leaves("", arrays, top=True)), matlab
-
-
-def _numeric_leaves(name: str, value: Any, top: bool = False) -> Iterator[tuple[str, Array]]:
-    """Arrays, looking inside dictionaries and MATLAB structs."""
-    if isinstance(value, dict):
-        for key, item in value.items():
-            yield from _numeric_leaves(str(key) if top else f"{name}/{key}", item)
-    elif isinstance(value, np.ndarray):
-        fields = value.dtype.names
-        if value.dtype.kind in "biufc":
-            yield name, value
-        elif fields in _PARTS and not value.dtype.hasobject:
-            assert fields is not None
-            yield name, value[fields[0]] + 1j * value[fields[1]]
-        elif fields and value.size == 1:
-            yield from _numeric_leaves(name, {key: value[key].flat[0] for key in fields})
+    return {name: value for name, value in scipy.io.loadmat(path).items() if name[:2] != "__"}
 
 
 def _join_parts(found: dict[str, Array]) -> dict[str, Array]:
@@ -164,7 +173,7 @@ def _join_parts(found: dict[str, Array]) -> dict[str, Array]:
 
 def _imaginary_names(name: str) -> Iterator[tuple[str, str]]:
     """If `name` may be a real part: the variable's own name, and that of its imaginary part."""
-    for real, imaginary in _PARTS:
+    for real, imaginary in PARTS:
         if match := re.fullmatch(rf"(.*?)([_./]?){real}", name, re.IGNORECASE):
             yield match[1], match[1] + match[2] + imaginary
         if match := re.fullmatch(rf"{real}([_./]?)(.+)", name, re.IGNORECASE):

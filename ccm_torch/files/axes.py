@@ -7,8 +7,15 @@ import numpy as np
 from ccm_torch.core.errors import InputError, unknown_name
 from ccm_torch.files.arrays import Array
 
-ROLES = ("trial", "subcarrier", "ue", "antenna", "part", "1")
-_SYNONYMS = {"trials": "trial", "rx": "ue", "tx": "antenna", "bs": "antenna", "freq": "subcarrier"}
+ROLES = ("trial", "round", "subcarrier", "ue", "antenna", "part", "path", "1")
+_SYNONYMS = {
+    **dict.fromkeys(("trials", "batch", "user", "users", "drop", "sample"), "trial"),
+    **dict.fromkeys(("rounds", "time", "snapshot", "snapshots"), "round"),
+    **dict.fromkeys(("subcarriers", "freq", "frequency", "symbol", "symbols"), "subcarrier"),
+    **dict.fromkeys(("rx", "rx_ant"), "ue"),
+    **dict.fromkeys(("antennas", "tx", "tx_ant", "bs"), "antenna"),
+    **dict.fromkeys(("paths", "cluster", "tap"), "path"),
+}
 LARGEST_GUESSED_UE = 8  # a longer axis is not taken for UE antennas unless --axes says so
 HERMITIAN_TOLERANCE = 1e-4
 
@@ -30,8 +37,9 @@ def parse_axes(text: str, shape: tuple[int, ...], antennas: int) -> Axes:
         raise InputError(
             "--axes needs 'antenna' once (channels) or twice and no 'ue' (covariances)"
         )
-    if words.count("part") > 1:
-        raise InputError("--axes can name 'part' only once")
+    for once in ("part", "round", "path"):
+        if words.count(once) > 1:
+            raise InputError(f"--axes can name '{once}' only once")
     for word, size in zip(words, shape, strict=True):
         expected = {"antenna": antennas, "part": 2, "1": 1}.get(word, size)
         if size != expected:
@@ -40,9 +48,12 @@ def parse_axes(text: str, shape: tuple[int, ...], antennas: int) -> Axes:
     return tuple(words)
 
 
-def guess_axes(array: Array, antennas: int, from_matlab: bool) -> Axes:
+def guess_axes(array: Array, antennas: int, from_matlab: bool, stacked: bool = False) -> Axes:
     """The one reading that fits. Trials come first or last, and `part` is never guessed."""
     readings = _readings(array, antennas)
+    if stacked:  # its members are the trials, and each is a usual matrix
+        from_matlab, first = False, "trial" if len(array) > 1 else "1"
+        readings = [r for r in readings if r[0] == first and "trial" not in r[1:]] or readings
     if len(readings) > 1:
         readings = [
             r for r in readings if _is_conventional(r, array.shape, from_matlab)
@@ -118,13 +129,13 @@ def _is_conventional(reading: Axes, shape: tuple[int, ...], from_matlab: bool) -
 
 
 def arrange(array: Array, axes: Axes) -> Array:
-    """As complex (trials, subcarriers, UE antennas or antennas, antennas)."""
+    """As complex (trials, rounds, subcarriers, UE antennas or antennas, antennas)."""
     order = sorted(range(array.ndim), key=lambda axis: ROLES.index(axes[axis]))
     sizes = dict.fromkeys(ROLES, 1)
     for role, size in zip(axes, array.shape, strict=True):
         sizes[role] *= size
     antennas = array.shape[axes.index("antenna")]
     shaped = array.transpose(order).reshape(
-        sizes["trial"], sizes["subcarrier"], -1, antennas, sizes["part"]
+        sizes["trial"], sizes["round"], sizes["subcarrier"], -1, antennas, sizes["part"]
     )
     return shaped[..., 0] + 1j * shaped[..., 1] if "part" in axes else shaped[..., 0]

@@ -1,6 +1,8 @@
 """A user's channels or covariances, checked and brought into our conventions."""
 
 import hashlib
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,15 +11,25 @@ import numpy as np
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_TRIALS, MAX_UE_ANTENNAS, check_limit
 from ccm_torch.files.arrays import Array, ArrayFile, read_arrays
-from ccm_torch.files.axes import HERMITIAN_TOLERANCE, arrange, guess_axes, parse_axes
-from ccm_torch.nr.panel import ANTENNA_ORDERS, Panel
+from ccm_torch.files.axes import HERMITIAN_TOLERANCE, Axes, arrange, guess_axes, parse_axes
+from ccm_torch.files.channel_review import (
+    axes_warnings,
+    order_warning,
+    panel_warnings,
+    trial_warnings,
+)
+from ccm_torch.files.paths import delays_beside, frequency_response, is_delay, path_axes
+from ccm_torch.nr.panel import Panel
 
 DEFINITENESS_TOLERANCE = 1e-5  # single precision leaves eigenvalues of about −1e-7
 
 
 @dataclass(frozen=True)
 class ChannelFile:
-    factors: Array  # (trials, rows, antennas), with C = FᴴF, each at an arbitrary scale
+    factors: Array  # (trials, rounds, rows, antennas), with C = FᴴF, each trial at its own scale
+    responses: Array | None  # by subcarrier and UE antenna, where those are not the rows of F
+    subcarriers: int
+    kept: Array  # per trial of the file: whether it is not all zero
     ue_antennas: int | None  # unknown for covariances
     narrowband: bool
     digest: str  # of the numbers as stored, which no library version or processor changes
@@ -33,52 +45,109 @@ def read_channel_file(
     axes: str | None = None,
     antenna_order: str = "vhp",
     ue_antennas: int | None = None,
+    bandwidth_hz: float = 0.0,
 ) -> ChannelFile:
     file = read_arrays(path)
     name = variable or _only_candidate(file, panel.size)
-    array = file.named(name)
+    array, delays = file.named(name), delays_beside(file, name)
     try:
-        if panel.size not in array.shape or not array.size:
-            raise InputError(
-                f"shape {array.shape} holds no trials of {panel.size} antennas; set --panel"
-            )
-        roles = (
-            parse_axes(axes, array.shape, panel.size)
-            if axes
-            else guess_axes(array, panel.size, file.from_matlab)
+        array, roles = _roles(file, name, delays, axes, panel.size)
+        if bandwidth_hz and "path" not in roles:
+            raise InputError("--bandwidth-mhz applies only to a model, or to paths with delays")
+        response = (
+            frequency_response(array, roles, delays, bandwidth_hz)
+            if "path" in roles
+            else (array, roles)
         )
-        values = arrange(array, roles)
+        values = arrange(*response)
         check_limit("trials", len(values), MAX_TRIALS)
         covariances = roles.count("antenna") == 2
-        if not covariances:
-            values = _first_rows(values, ue_antennas)
-        values = _normalised(values)
-        factors = _factorise(values.mean(1)) if covariances else _stack_subcarriers(values)
+        values, kept = _normalised(values if covariances else _first_rows(values, ue_antennas))
+        factors = (
+            _factorise(values.mean(2), kept, not axes)
+            if covariances
+            else _stack_subcarriers(values)
+        )
     except InputError as error:
         raise InputError(f"{path}, variable '{name}': {error}") from None
 
-    subcarriers, rows = values.shape[1:3]
+    _, rounds, subcarriers, rows, _ = values.shape
+    order = panel.reordering(antenna_order)
+    stacked = covariances or factors.shape[2] == subcarriers * rows
     reading = (
         f"{path.name}: '{name}' {array.shape} as ({', '.join(roles)}): {len(values)} "
         + ("covariances" if covariances else f"channels to {rows} UE antennas")
-        + (f", averaged over {subcarriers} subcarriers" if subcarriers > 1 else "")
-        + f", antenna order {antenna_order}"
+        + ", with the paths summed at the carrier" * ("path" in roles and not bandwidth_hz)
+        + f", averaged over {subcarriers} subcarriers" * (subcarriers > 1)
+        + f", moving over {rounds} snapshots" * (rounds > 1)
+        + f", from a dual-polarised {panel} panel in antenna order {antenna_order}"
     )
-    warnings = order_warning(factors, panel, antenna_order)
-    if not np.iscomplexobj(array) and "part" not in roles:
-        warnings.append(f"'{name}' is real; were its imaginary parts lost?")
+    first = factors[:, 0]
+    warnings = [
+        *([*panel_warnings(first, panel)] or order_warning(first, panel, antenna_order)),
+        *axes_warnings(name, array, roles, not axes),
+        *(() if axes or name in file.stacked else trial_warnings(first)),
+    ]
+    if delays is not None and not axes and "path" not in roles:
+        warnings.append("the file has delays; if an axis holds paths, call it 'path' in --axes")
+    if not kept.all():
+        listed = ", ".join(map(str, np.flatnonzero(~kept)[:8]))
+        warnings.append(
+            f"{(~kept).sum()} of {len(kept)} trials are all zero and are skipped: "
+            f"{listed} (counting from 0)"
+        )
+    used = [array, delays] if bandwidth_hz and delays is not None else [array]
     return ChannelFile(
-        factors=np.ascontiguousarray(factors[..., panel.reordering(antenna_order)]),
+        factors=np.ascontiguousarray(factors[..., order]),
+        responses=None if stacked else np.ascontiguousarray(values[..., order]),
+        subcarriers=1 if covariances else subcarriers,
+        kept=kept,
         ue_antennas=None if covariances else rows,
         narrowband=not covariances and subcarriers == 1,
-        digest=hashlib.sha256(array.tobytes()).hexdigest(),
+        digest=hashlib.sha256(b"".join(part.tobytes() for part in used)).hexdigest(),
         reading=reading,
         warnings=tuple(warnings),
     )
 
 
+def _roles(
+    file: ArrayFile, name: str, delays: Array | None, axes: str | None, antennas: int
+) -> tuple[Array, Axes]:
+    array, stacked = file.named(name), name in file.stacked
+    if antennas not in array.shape or not array.size:
+        raise InputError(
+            f"shape {array.shape} holds no trials of {antennas} antennas; "
+            f"{_cure([array], antennas)}"
+        )
+    if not axes:
+        roles = None if delays is None else path_axes(array, delays, antennas, stacked)
+        return array, roles or guess_axes(array, antennas, file.from_matlab, stacked)
+    try:
+        return array, parse_axes(axes, array.shape, antennas)
+    except InputError:
+        # The axes of each member, or those that HDF5 shows of Octave's array, are as good.
+        with suppress(InputError):
+            if stacked:
+                return array, parse_axes(f"trial,{axes}", array.shape, antennas)
+            if file.writer == "octave":
+                return array.T, parse_axes(axes, array.T.shape, antennas)
+        raise
+
+
+def _cure(arrays: Iterable[Array], antennas: int) -> str:
+    flat = any(size > 2 * antennas and size % antennas == 0 for x in arrays for size in x.shape)
+    reshape = (
+        f"if its rows are flattened, reshape them so that the {antennas} antennas have an axis; "
+    )
+    return reshape * flat + "for another array size set --panel"
+
+
 def _only_candidate(file: ArrayFile, antennas: int) -> str:
-    fitting = [name for name, array in file.variables.items() if antennas in array.shape]
+    fitting = [
+        name
+        for name, array in file.variables.items()
+        if antennas in array.shape and not is_delay(name)
+    ]
     # A bare real vector is a list of positions or the like, not a channel.
     likely = [
         name
@@ -86,10 +155,11 @@ def _only_candidate(file: ArrayFile, antennas: int) -> str:
         if np.iscomplexobj(file.variables[name]) or file.variables[name].size > antennas
     ]
     fitting = likely or fitting
+    fitting = [name for name in fitting if name not in file.stacked] or fitting
     if not fitting:
         raise InputError(
             f"{file.path} has no array with an axis of {antennas} antennas "
-            f"(it holds {file.listing()}); for another array size set --panel"
+            f"(it holds {file.listing()}); {_cure(file.variables.values(), antennas)}"
         )
     if len(fitting) > 1:
         raise InputError(
@@ -99,33 +169,41 @@ def _only_candidate(file: ArrayFile, antennas: int) -> str:
 
 
 def _first_rows(values: Array, ue_antennas: int | None) -> Array:
-    if ue_antennas and ue_antennas > values.shape[2]:
-        raise InputError(f"--ue-antennas is {ue_antennas}, but the file has {values.shape[2]}")
-    values = values[:, :, :ue_antennas]
-    check_limit("UE antennas", values.shape[2], MAX_UE_ANTENNAS)
+    if ue_antennas and ue_antennas > values.shape[3]:
+        raise InputError(f"--ue-antennas is {ue_antennas}, but the file has {values.shape[3]}")
+    values = values[..., :ue_antennas, :]
+    check_limit("UE antennas", values.shape[3], MAX_UE_ANTENNAS)
     return values
 
 
-def _refuse_first(bad: Array | np.bool, problem: str) -> None:
+def _refuse_first(bad: Array | np.bool, kept: Array, problem: str) -> None:
     if bad.any():
-        raise InputError(f"trial {bad.argmax()} (counting from 0) {problem}")
+        raise InputError(f"trial {np.flatnonzero(kept)[bad.argmax()]} (counting from 0) {problem}")
 
 
-def _normalised(values: Array) -> Array:
-    _refuse_first(~np.isfinite(values).all((1, 2, 3)), "holds NaN or infinity")
-    values = values.astype(np.complex128)
-    peak = np.abs(values).max((1, 2, 3), keepdims=True)
-    _refuse_first(peak.ravel() == 0, "is all zero")
-    scaled: Array = values / peak
-    return scaled
+def _normalised(values: Array) -> tuple[Array, Array]:
+    """Without the users whom no path reaches, as ray tracers give them; and which are kept."""
+    _refuse_first(
+        ~np.isfinite(values).all((1, 2, 3, 4)), np.ones(len(values)), "holds NaN or infinity"
+    )
+    kept = np.asarray(np.all(values.any((2, 3, 4)), axis=1))
+    if not kept.any():
+        raise InputError("every trial is all zero")
+    values = values[kept].astype(np.complex128, copy=False)
+    values /= np.abs(values).max((1, 2, 3, 4), keepdims=True)
+    return values, kept
 
 
-def _factorise(covariances: Array) -> Array:
-    skew = np.abs(covariances - covariances.conj().mT).max((1, 2))
-    _refuse_first(skew > HERMITIAN_TOLERANCE, "is a covariance that is not Hermitian")
+def _factorise(covariances: Array, kept: Array, guessed: bool) -> Array:
+    skew = np.abs(covariances - covariances.conj().mT).max((1, 2, 3))
+    hint = "; if these are channels, name the axes with --axes, such as trial,antenna,trial"
+    _refuse_first(
+        skew > HERMITIAN_TOLERANCE, kept, "is a covariance that is not Hermitian" + hint * guessed
+    )
     values, vectors = np.linalg.eigh((covariances + covariances.conj().mT) / 2)
     _refuse_first(
-        values[:, 0] <= -DEFINITENESS_TOLERANCE * values[:, -1],
+        (values[..., 0] <= -DEFINITENESS_TOLERANCE * values[..., -1]).any(1),
+        kept,
         "is a covariance that is not positive semidefinite",
     )
     factors: Array = np.sqrt(values.clip(min=0))[..., None] * vectors.conj().mT
@@ -134,25 +212,6 @@ def _factorise(covariances: Array) -> Array:
 
 def _stack_subcarriers(values: Array) -> Array:
     """Rows whose FᴴF sums over the subcarriers; never more rows than antennas."""
-    trials, subcarriers, rows, antennas = values.shape
-    stacked = values.reshape(trials, subcarriers * rows, antennas)
-    return np.linalg.qr(stacked).R if stacked.shape[1] > antennas else stacked
-
-
-def order_warning(factors: Array, panel: Panel, stated: str) -> list[str]:
-    sample = factors[:100] / np.linalg.norm(factors[:100], axis=(1, 2), keepdims=True)
-    scores = {order: _regularity(sample, panel, order) for order in ANTENNA_ORDERS}
-    best = max(scores, key=lambda order: scores[order])
-    chance = 0.03 + 0.5 / np.sqrt(len(sample))  # the lead that unstructured channels can show
-    if scores[best] < scores[stated] + chance:
-        return []
-    return [f"the data look like antenna order {best}, not {stated}; see --antenna-order"]
-
-
-def _regularity(factors: Array, panel: Panel, order: str) -> float:
-    """In the right order, power gathers in a few directions and neighbours in a column agree."""
-    grid = factors[..., panel.reordering(order)]
-    grid = grid.reshape(len(factors), -1, panel.columns, panel.rows)
-    power = (np.abs(np.fft.fft2(grid, (2 * panel.columns, 2 * panel.rows))) ** 2).sum(1)
-    down = (grid[..., 1:] * grid[..., :-1].conj()).sum((1, 2, 3))
-    return float(np.mean(np.log((power**2).sum((1, 2))) + np.abs(down)))
+    stacked = values.reshape(*values.shape[:2], -1, values.shape[-1])
+    tall = stacked.shape[2] > stacked.shape[3]
+    return np.asarray(np.linalg.qr(stacked, mode="r")) if tall else stacked

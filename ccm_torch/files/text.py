@@ -2,11 +2,19 @@
 
 import codecs
 import io
+import re
+import tomllib
 import zipfile
 from pathlib import Path
+from typing import Any
 
 from ccm_torch.core.errors import InputError
-from ccm_torch.core.limits import check_limit
+from ccm_torch.core.limits import MAX_TABLE_BYTES, check_limit
+
+_BACKSLASH = (
+    "; in double quotes a backslash starts an escape, so write a Windows path "
+    "in single quotes or with forward slashes"
+)
 
 
 def check_file(path: Path, limit: int) -> None:
@@ -30,6 +38,19 @@ def read_text(path: Path, limit: int) -> str:
     except (OSError, UnicodeDecodeError) as error:
         raise InputError(f"cannot read {path} as text: {error}") from error
     return io.StringIO(text.rstrip("\x1a").lstrip("\ufeff"), newline=None).read()
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path, MAX_TABLE_BYTES)
+    try:
+        values = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        cause = _BACKSLASH if re.search(r'"[^"\n]*\\', text) else ""
+        raise InputError(f"{path} is not valid TOML: {error}{cause}") from None
+    # A path such as "data\new.mat" is valid TOML, with a line break in it.
+    if re.search(r'^[^#\n]*"[^"\n]*(?<!\\)\\[btnfr][^"\n]*\.\w+"', text, re.MULTILINE):
+        raise InputError(f"{path} has a file name with a control character{_BACKSLASH}")
+    return values
 
 
 def _decode(raw: bytes) -> str:

@@ -1,6 +1,7 @@
 """Tensors from a .pt file, through torch's loader that admits no code."""
 
 import pickle
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,9 @@ from ccm_torch.files.text import check_unpacked_size
 
 
 def read_torch_archive(path: Path) -> Any:
-    """The file's tensors as NumPy arrays, in the dictionaries that held them."""
-    check_unpacked_size(path, MAX_FILE_BYTES)
+    """The file's tensors as NumPy arrays, in the dictionaries and lists that held them."""
+    if zipfile.is_zipfile(path):  # torch before 1.6 wrote a plain stream
+        check_unpacked_size(path, MAX_FILE_BYTES)
     try:
         return _as_numpy(torch.load(path, map_location="cpu", weights_only=True), path)
     except pickle.UnpicklingError as error:
@@ -25,6 +27,8 @@ def read_torch_archive(path: Path) -> Any:
 def _as_numpy(value: Any, path: Path) -> Any:
     if isinstance(value, dict):
         return {key: _as_numpy(item, path) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_numpy(item, path) for item in value]
     if not isinstance(value, torch.Tensor):
         return None
     # An expanded view is small on disk and huge once copied.

@@ -42,7 +42,7 @@ def save(name, array):
 
 
 def covariances(name, **options):
-    factors = read_channel_file(Path(name), Panel(8, 2), **options).factors
+    factors = read_channel_file(Path(name), Panel(8, 2), **options).factors[:, 0]
     return factors.conj().mT @ factors / np.linalg.norm(factors, axis=(1, 2), keepdims=True) ** 2
 
 
@@ -108,7 +108,6 @@ def test_channels_without_structure_raise_no_warning(trials):
     ("array", "trial", "cause"),
     [
         (H, H[3] * np.nan, "NaN"),
-        (H, H[3] * 0, "all zero"),
         (C, np.triu(C[3]), "not Hermitian"),
         (C, C[3] - 0.1 * np.eye(32), "not positive semidefinite"),
     ],

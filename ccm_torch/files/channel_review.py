@@ -1,0 +1,95 @@
+"""Warnings about channels that can be right as they were read, but look otherwise."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ccm_torch.files.arrays import Array
+from ccm_torch.files.axes import Axes
+from ccm_torch.nr.panel import ANTENNA_ORDERS, Panel
+
+SAMPLE = 100  # trials that are looked at
+ALIKE = 0.9  # of neighbouring trials; independent users stay far below
+
+
+def axes_warnings(name: str, array: Array, axes: Axes, guessed: bool) -> Iterator[str]:
+    if not np.iscomplexobj(array) and "part" not in axes:
+        parts = "; if an axis of 2 holds real and imaginary parts, call it 'part' in --axes"
+        yield f"'{name}' is real; were its imaginary parts lost?" + parts * (2 in array.shape)
+    if guessed and {"trial", "subcarrier"} <= set(axes):
+        yield (
+            f"{array.shape} is read as ({', '.join(axes)}), but fits other layouts too, such as "
+            "(subcarrier, symbol, rx, tx) or one with rounds or paths; name the axes with --axes"
+        )
+    elif guessed and "path" not in axes and name.lower().rpartition("/")[2] == "coeff":
+        yield f"if '{name}' holds paths, they are now taken for trials; name a 'path' in --axes"
+
+
+def trial_warnings(factors: Array) -> Iterator[str]:
+    if len(factors) > 4:
+        sample = _sample(factors)
+        shapes = sample.conj().mT @ sample
+        shapes = (shapes / np.linalg.norm(shapes, axis=(1, 2), keepdims=True)).reshape(
+            len(sample), -1
+        )
+        likeness = (shapes @ shapes.conj().T).real
+        if np.median(likeness.diagonal(1)) > max(ALIKE, np.median(likeness[0]) + 0.01):
+            yield (
+                "neighbouring trials are nearly alike; "
+                "if they are subcarriers or rounds, give --axes"
+            )
+
+
+def order_warning(factors: Array, panel: Panel, stated: str) -> list[str]:
+    sample = _sample(factors)
+    scores = {order: _regularity(sample, panel, order) for order in ANTENNA_ORDERS}
+    best = max(scores, key=lambda order: scores[order])
+    if scores[best] < scores[stated] + _chance(sample):
+        return []
+    return [f"the data look like antenna order {best}, not {stated}; see --antenna-order"]
+
+
+def panel_warnings(factors: Array, panel: Panel) -> Iterator[str]:
+    """Power gathers in the fewest beams under the true shape of the array."""
+    sample, half = _sample(factors), panel.size // 2
+    shapes = {
+        f"--panel {half // n}x{n}": (2, half // n, n) for n in range(1, half + 1) if half % n == 0
+    }
+    shapes[f"one line in a single polarisation, for which give --panel {half}x1"] = (
+        1,
+        panel.size,
+        1,
+    )
+    scores = {name: _gathering(sample, shape) for name, shape in shapes.items()}
+    best = max(scores, key=lambda name: scores[name])
+    orders = [sample[..., panel.reordering(order)] for order in ANTENNA_ORDERS]
+    assumed = max(_gathering(one, (2, panel.columns, panel.rows)) for one in orders)
+    if scores[best] > assumed + _chance(sample):
+        yield f"a dual-polarised {panel} panel is assumed, but the data look like {best}"
+
+
+def _sample(factors: Array) -> Array:
+    scaled: Array = factors[:SAMPLE] / np.linalg.norm(factors[:SAMPLE], axis=(1, 2), keepdims=True)
+    return scaled
+
+
+def _chance(sample: Array) -> float:
+    """The lead that unstructured channels can show."""
+    return float(0.03 + 0.5 / np.sqrt(len(sample)))
+
+
+def _gathering(factors: Array, shape: tuple[int, int, int]) -> float:
+    grid = factors.reshape(len(factors), -1, *shape)
+    power = (
+        (np.abs(np.fft.fft2(grid, (2 * shape[1], 2 * shape[2]))) ** 2).sum(1).reshape(len(grid), -1)
+    )
+    return float(np.mean(np.log((power**2).sum(1) / power.sum(1) ** 2)))
+
+
+def _regularity(factors: Array, panel: Panel, order: str) -> float:
+    """In the right order, power gathers in a few directions and neighbours in a column agree."""
+    grid = factors[..., panel.reordering(order)]
+    grid = grid.reshape(len(factors), -1, panel.columns, panel.rows)
+    power = (np.abs(np.fft.fft2(grid, (2 * panel.columns, 2 * panel.rows))) ** 2).sum(1)
+    down = (grid[..., 1:] * grid[..., :-1].conj()).sum((1, 2, 3))
+    return float(np.mean(np.log((power**2).sum((1, 2))) + np.abs(down)))
