@@ -1,151 +1,155 @@
-"""PMI and CQI per trial and round, from a table with one report per row."""
+"""The reports of a log that is a table, with one per row."""
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ccm_torch.core.errors import InputError
-from ccm_torch.core.limits import MAX_RESULT_ENTRIES, MAX_ROUNDS, check_limit
-from ccm_torch.files.arrays import Array
+from ccm_torch.core.limits import MAX_RESULT_ENTRIES, check_limit
+from ccm_torch.files import report_places
+from ccm_torch.files.reports import PMI_PARTS, Reports
+from ccm_torch.files.table_cells import NO_VALUE, NUMBER, check_decimal_marks, numbers, plain
 from ccm_torch.files.tables import Table, read_table
 
-PMI_PARTS = ("i11", "i12", "i2")
 _ALIASES = {
     "trial": ("trial", "user", "ue", "trialid", "userid", "ueid"),
+    "rnti": ("rnti", "crnti"),
     "round": ("round", "t", "rounds"),
+    "slot": ("slot", "slotindex", "slotnumber"),
+    "ri": ("ri", "rank", "rankindicator"),
     "pmi": ("pmi", "pmiindex"),
     "cqi": ("cqi", "cqilinear", "cqilin"),
+    "cqiindex": ("cqiindex", "cqiidx", "widebandcqi", "wbcqi"),
     "cqidb": ("cqidb", "cqiindb"),
     **{part: (part, f"pmi{part}") for part in PMI_PARTS},
 }
 _COLUMNS = {alias: column for column, aliases in _ALIASES.items() for alias in aliases}
-_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[+-]?[0-9]+)?")
+_CQI_COLUMNS = ("cqi", "cqidb", "cqiindex")
+_SUBBAND = re.compile(r"(subband|sb)(index|idx|id|number)?")
+_TOTALS = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|avg|count|gesamt)\W*")
 
 
-@dataclass(frozen=True)
-class Reports:
-    """Arrays of (trials, rounds), NaN where no report came."""
-
-    pmi: dict[str, Array]  # "pmi", or the parts "i11", "i12" and "i2"
-    cqi: Array
-    cqi_in_db: bool
-    lines: Array | None = None  # where each report stands in its table
-    trial_names: tuple[str, ...] = ()
-
-
-def read_report_table(path: Path) -> Reports:
+def read_report_table(path: Path, first_round: int | None, indices: bool) -> Reports:
+    """With `indices`, a column of CQI indices goes before one of gains."""
     table = read_table(path, _is_header, "the columns pmi (or i11, i12, i2) and cqi (or cqi_db)")
     try:
-        return _reports(table)
+        return _reports(table, first_round, indices)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
 def _is_header(names: list[str]) -> bool:
     columns = {_COLUMNS.get(name) for name in names}
-    return bool(columns & {"pmi", "i11", "i2"}) and bool(columns & {"cqi", "cqidb"})
+    return bool(columns & {"pmi", "i11", "i2"}) and bool(columns & set(_CQI_COLUMNS))
 
 
-def _reports(table: Table) -> Reports:
-    cells = _columns(table)
+def _reports(table: Table, first_round: int | None, indices: bool) -> Reports:
+    places, warnings = _places(table), list[str]()
+    preferred = ("cqiindex", *_CQI_COLUMNS) if indices else _CQI_COLUMNS
+    cqi_column = next(column for column in preferred if column in places)
+    pmi_columns = ["pmi"] if "pmi" in places else [part for part in PMI_PARTS if part in places]
+    user, time = (
+        next((c for c in pair if c in places), "")
+        for pair in (("trial", "rnti"), ("round", "slot"))
+    )
+    used = {c: places[c] for c in (*pmi_columns, "ri", cqi_column, user, time) if c in places}
+    table, in_db = _without_units_and_totals(table, used, cqi_column, warnings)
+    cqi_kind = "cqidb" if in_db and cqi_column == "cqi" else cqi_column
+    _name_ignored(table, used, warnings)
+
     lines = [line for line, _ in table.rows]
-    cqi_column = "cqi" if "cqi" in cells else "cqidb"
-    pmi_columns = ["pmi"] if "pmi" in cells else [part for part in PMI_PARTS if part in cells]
+    cells = {column: table.column(place) for column, place in used.items()}
     if not table.spreadsheet:
-        _check_decimal_marks(cells[cqi_column], lines)
-    names, trials = _trial_indices(cells.get("trial"), lines)
-    rounds = _round_indices(cells.get("round"), trials, lines)
+        check_decimal_marks(cells[cqi_column], lines)
+    names, trials = report_places.trial_indices(cells.get(user), lines, cells.get(time), warnings)
+    if time:
+        count = report_places.rounds_by_slot if time == "slot" else report_places.rounds_by_number
+        rounds = count(cells[time], lines, first_round)
+    else:
+        rounds = report_places.rounds_by_row(trials)
     shape = (max(trials) + 1, max(rounds) + 1)
     check_limit("trials × rounds", math.prod(shape), MAX_RESULT_ENTRIES)
 
     where = np.zeros(shape, int)
     for line, place in zip(lines, zip(trials, rounds, strict=True), strict=True):
         if where[place]:
-            raise InputError(f"row {line} repeats the trial and round of row {where[place]}")
+            wraps = "; if slots wrap with the frame, give a column round" * (time == "slot")
+            raise InputError(f"row {line} repeats the trial and round of row {where[place]}{wraps}")
         where[place] = line
     grids = {}
-    for column in (*pmi_columns, cqi_column):
+    for column in [name for name in used if name not in (user, time)]:
         grids[column] = np.full(shape, np.nan)
-        grids[column][trials, rounds] = _numbers(cells[column], column, lines)
+        grids[column][trials, rounds] = numbers(
+            cells[column], cqi_kind if column == cqi_column else column, lines
+        )
+    sure = first_round is not None or (time == "round" and 0 in numbers(cells[time], time, lines))
+    numbering = "number" if time and sure else {"": "row", "round": "guess", "slot": "slot"}[time]
     cqi = grids.pop(cqi_column)
-    return Reports(grids, cqi, cqi_column == "cqidb", where, names)
+    return Reports(grids, cqi, cqi_kind, where, names, numbering, warnings=tuple(warnings))
 
 
-def _columns(table: Table) -> dict[str, list[str]]:
-    if not table.rows:
-        raise InputError("there are no reports under the header")
+def _places(table: Table) -> dict[str, int]:
     places: dict[str, int] = {}
     for place, name in enumerate(table.header):
         if name in _COLUMNS and places.setdefault(_COLUMNS[name], place) != place:
             raise InputError(f"two columns give the {_COLUMNS[name]}")
-    width = len(table.header)
+        if _SUBBAND.fullmatch(name) and len(set(table.column(place))) > 1:
+            raise InputError(
+                f"the column '{name}' makes these subband reports, "
+                "which are not supported; keep the wideband rows"
+            )
     for line, cells in table.rows:
-        if any(cells[width:]):
+        if any(cells[len(table.header) :]):
             raise InputError(
                 f"row {line} has more cells than the header; "
                 "a decimal comma needs quotes or semicolons between cells"
             )
-    return {
-        column: [cells[place] if place < len(cells) else "" for _, cells in table.rows]
-        for column, place in places.items()
-    }
+    return places
 
 
-def _numbers(cells: list[str], column: str, lines: list[int]) -> list[float]:
-    values = []
-    for line, cell in zip(lines, cells, strict=True):
-        text = cell.lower().replace("−", "-").removeprefix("'")
-        text = text.removesuffix("db").rstrip() if column == "cqidb" else text
-        if cell and not (_NUMBER.fullmatch(text) and math.isfinite(float(text.replace(",", ".")))):
-            raise InputError(f"row {line}: {column} {cell[:40]!r} is not a plain, finite number")
-        values.append(float(text.replace(",", ".")) if cell else math.nan)
-    return values
+def _without_units_and_totals(
+    table: Table, used: dict[str, int], cqi_column: str, warnings: list[str]
+) -> tuple[Table, bool]:
+    """Also whether a row of units puts the CQI in dB."""
+    rows, in_db = list(table.rows), False
+    if rows:
+        line, cells = rows[0]
+        values = [plain(cells[place]) for place in used.values() if place < len(cells)]
+        if not any(map(NUMBER.match, values)) and not any(_TOTALS.fullmatch(v) for v in values):
+            unit = table.column(used[cqi_column])[0]
+            lost = (
+                "trial" in used
+                and plain(unit) in NO_VALUE
+                and table.column(used["trial"]).count(cells[used["trial"]]) > 1
+            )
+            if not lost and set(values) - set(NO_VALUE):
+                in_db = re.sub(r"\W", "", unit.lower()) in ("db", "indb", "dbm")
+                warnings.append(f"row {line} is taken for units" + in_db * ", with the CQI in dB")
+                del rows[0]
+    first_cells = [plain(next(filter(None, cells))) for _, cells in rows]
+    for row, label in list(zip(rows, first_cells, strict=True)):
+        if _TOTALS.fullmatch(label) and (
+            len(rows) > 1 and (first_cells.count(label) == 1 or _lacks(row[1], used))
+        ):
+            warnings.append(f"row {row[0]} is taken for totals, and left out")
+            rows.remove(row)
+    if not rows:
+        raise InputError("there are no reports under the header")
+    return replace(table, rows=rows), in_db
 
 
-def _check_decimal_marks(cells: list[str], lines: list[int]) -> None:
-    """A comma may group thousands. Refuse unless the column shows that it marks decimals."""
-    commas = [(line, cell) for line, cell in zip(lines, cells, strict=True) if "," in cell]
-    grouped = all(re.fullmatch(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}", cell) for _, cell in commas)
-    if commas and (grouped or any("." in cell for cell in cells)):
-        line, cell = commas[0]
-        raise InputError(
-            f"row {line}: the comma in {cell[:40]!r} may mark decimals or thousands; "
-            "write this column with decimal points and no grouping"
-        )
+def _lacks(cells: list[str], used: dict[str, int]) -> bool:
+    return any(place >= len(cells) or not cells[place] for place in used.values())
 
 
-def _trial_indices(cells: list[str] | None, lines: list[int]) -> tuple[tuple[str, ...], list[int]]:
-    """Numbered trials are sorted by number; named ones keep their order of appearance."""
-    if cells is None:
-        return (), [0] * len(lines)
-    if "" in cells:
-        raise InputError(f"row {lines[cells.index('')]} names no trial")
-    if all(_NUMBER.fullmatch(cell) for cell in cells):
-        numbers = _numbers(cells, "trial", lines)
-        cells = [f"{number:.17g}" for number in numbers]
-        names = [f"{number:.17g}" for number in sorted(set(numbers))]
-    else:
-        names = list(dict.fromkeys(cells))
-    index = {name: place for place, name in enumerate(names)}
-    return tuple(names), [index[cell] for cell in cells]
-
-
-def _round_indices(cells: list[str] | None, trials: list[int], lines: list[int]) -> list[int]:
-    """Rounds count from 1, or from 0 if there is a round 0. Unnumbered, they go by row order."""
-    if cells is None:
-        counts = dict.fromkeys(trials, -1)
-        rounds = []
-        for trial in trials:
-            counts[trial] += 1
-            rounds.append(counts[trial])
-        check_limit("rounds", max(rounds) + 1, MAX_ROUNDS)
-        return rounds
-    numbers = _numbers(cells, "round", lines)
-    for line, number in zip(lines, numbers, strict=True):
-        if not (0 <= number <= MAX_ROUNDS and number.is_integer()):
-            raise InputError(f"row {line}: the round must be a whole number up to {MAX_ROUNDS}")
-    first = min(1, min(numbers))
-    return [int(number - first) for number in numbers]
+def _name_ignored(table: Table, used: dict[str, int], warnings: list[str]) -> None:
+    ignored = [
+        table.titles[place] or f"number {place + 1}"
+        for place in range(len(table.header))
+        if place not in used.values() and any(table.column(place))
+    ]
+    if ignored:
+        warnings.append(f"these columns are ignored: {', '.join(ignored)}")

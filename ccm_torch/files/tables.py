@@ -23,6 +23,10 @@ class Table:
     header: list[str]  # lower case, letters and digits only
     rows: Rows  # the non-blank rows under the header, with their line numbers
     spreadsheet: bool
+    titles: list[str]  # the header as written
+
+    def column(self, place: int) -> list[str]:
+        return [cells[place] if place < len(cells) else "" for _, cells in self.rows]
 
 
 def column_name(cell: str) -> str:
@@ -43,7 +47,7 @@ def read_table(path: Path, is_header: HeaderTest, wanted: str) -> Table:
     for rows in readings:
         for index, (_, cells) in enumerate(rows[:_TITLE_LINES]):
             if is_header(header := [column_name(cell) for cell in cells]):
-                tables.append(Table(header, rows[index + 1 :], spreadsheet))
+                tables.append(Table(header, rows[index + 1 :], spreadsheet, cells))
                 break
     if not tables:
         raise InputError(f"{path} has no header row with {wanted}")
@@ -54,6 +58,8 @@ def read_table(path: Path, is_header: HeaderTest, wanted: str) -> Table:
 
 def _delimited(path: Path, is_header: HeaderTest) -> list[Rows]:
     lines = [line + "\n" for line in read_text(path, MAX_TABLE_BYTES).split("\n")]
+    for place, line in enumerate(lines[:_TITLE_LINES]):  # NumPy writes its header as a comment
+        lines[place] = re.sub(r"^[#%]+[ \t]+", "", line)
     for delimiter in ",;\t| ":
         heads = (line.split(delimiter) for line in lines[: 4 * _TITLE_LINES])
         if any(is_header([column_name(cell) for cell in cells]) for cells in heads):

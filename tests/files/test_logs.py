@@ -78,7 +78,7 @@ def test_a_row_left_out_is_a_missing_report():
         ([0, 2, 256, 0.5], "out of range"),
         ([0, 2, 1.5, 0.5], "whole number"),
         ([0, 2, 7, 0], "not above 0"),
-        ([0, 2, 7, "nan"], "finite number"),
+        ([0, 2, 7, "inf"], "finite number"),
         ([0, 2, 7, ""], "missing"),
         ([0, 2, 7, '"1,234"'], "decimals or thousands"),
         ([0, 2, 7, "0,5"], "more cells"),

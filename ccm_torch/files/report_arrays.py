@@ -1,0 +1,60 @@
+"""The reports of a log that is an .npz or .mat file."""
+
+import numpy as np
+
+from ccm_torch.core.errors import InputError
+from ccm_torch.files.arrays import Array, ArrayFile
+from ccm_torch.files.reports import PMI_PARTS, Reports
+
+_CQI_NAMES = {"cqi": "cqi", "cqi_index": "cqiindex", "cqi_db": "cqidb"}
+_KNOWN = ("q", "pmi", "i1", "ri", "rank", *PMI_PARTS, *_CQI_NAMES)
+
+
+def read_report_arrays(file: ArrayFile) -> Reports:
+    found = {name: array for name in _KNOWN if (array := file.find(name)) is not None}
+    cqi_name = next((name for name in _CQI_NAMES if name in found), None)
+    if cqi_name is None or not found.keys() & {"pmi", "i1", "i11", "i2"}:
+        raise InputError(f"{file.path} needs 'pmi' and 'cqi' (it holds {file.listing()})")
+    cqi = found[cqi_name]
+    matlab_set = "i1" in found and "pmi" not in found
+    if matlab_set:
+        found |= _first_indices(file, found["i1"])
+    names = ["pmi"] if "pmi" in found else [name for name in PMI_PARTS if name in found]
+    parts = {name: found[name] for name in names}
+    if ranks := [found[name] for name in ("ri", "rank") if name in found]:
+        parts["ri"] = (
+            np.broadcast_to(ranks[0].item(), cqi.shape) if ranks[0].size == 1 else ranks[0]
+        )
+    for name, array in (*parts.items(), ("cqi", cqi)):
+        _check(file, name, array, cqi)
+
+    used = {"q", "i1", "rank", cqi_name, *parts}
+    per_report = [name for name, array in file.variables.items() if array.size == cqi.size > 1]
+    ignored = [name for name in per_report if name.lower().rpartition("/")[2] not in used]
+    grid = np.atleast_2d(cqi.real).astype(float)
+    return Reports(
+        {name: array.real.reshape(grid.shape).astype(float) for name, array in parts.items()},
+        grid,
+        _CQI_NAMES[cqi_name],
+        pmi_base=1 if matlab_set and file.from_matlab else None,
+        warnings=(f"these variables are ignored: {', '.join(ignored)}",) if ignored else (),
+    )
+
+
+def _first_indices(file: ArrayFile, i1: Array) -> dict[str, Array]:
+    """MATLAB's PMISet has i1 = [i11 i12 i13]."""
+    axes = [axis for axis in range(i1.ndim) if i1.shape[axis] == 3]
+    if not axes:
+        raise InputError(f"{file.path}: 'i1' has shape {i1.shape}, and no axis for [i11 i12 i13]")
+    return dict(zip(PMI_PARTS[:3], np.moveaxis(i1, axes[-1], 0), strict=True))
+
+
+def _check(file: ArrayFile, name: str, array: Array, cqi: Array) -> None:
+    if array.ndim > 2 or not array.size or array.squeeze().shape != cqi.squeeze().shape:
+        several = array.size > cqi.size or array.ndim > 2
+        raise InputError(
+            f"{file.path}: '{name}' has shape {array.shape} and 'cqi' {cqi.shape}; "
+            "both must be ([trials,] rounds)" + several * ", and subband reports are not supported"
+        )
+    if np.abs(np.nan_to_num(array.imag)).max() > 1e-6 * np.abs(np.nan_to_num(array.real)).max():
+        raise InputError(f"{file.path}: '{name}' is complex")

@@ -1,0 +1,36 @@
+"""The reports of a log as they were written, before they meet their pilots."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ccm_torch.core.errors import InputError
+from ccm_torch.files.arrays import Array
+
+PMI_PARTS = ("i11", "i12", "i13", "i2")
+
+
+@dataclass(frozen=True)
+class Reports:
+    """Arrays of (trials, rounds), NaN where no report came."""
+
+    indices: dict[str, Array]  # "pmi" or its parts, and "ri" if there is one
+    cqi: Array
+    cqi_kind: str  # as its name tells: "cqi", "cqidb" or "cqiindex"
+    lines: Array | None = None  # where each report stands in its table
+    trial_names: tuple[str, ...] = ()
+    numbering: str = "position"  # of the rounds: by "position", "row", "number", "guess" or "slot"
+    pmi_base: int | None = None  # where the layout tells it
+    warnings: tuple[str, ...] = ()
+
+    def transposed(self) -> Self:
+        indices = {name: part.T for name, part in self.indices.items()}
+        return replace(self, indices=indices, cqi=self.cqi.T)
+
+    def refuse(self, bad: Array | np.bool, problem: str) -> None:
+        if bad.any():
+            trial, round_ = np.argwhere(bad)[0]
+            if self.lines is not None and self.lines[trial, round_]:
+                raise InputError(f"row {self.lines[trial, round_]}: {problem}")
+            raise InputError(f"trial {trial} (counting from 0), round {round_ + 1}: {problem}")
