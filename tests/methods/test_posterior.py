@@ -1,19 +1,37 @@
+from dataclasses import replace
+
 import pytest
+import torch
 
 from ccm_torch.core.linalg import trace
-from ccm_torch.methods.posterior.trust import weigh_reports
+from ccm_torch.methods.posterior.evidence import Evidence
+from ccm_torch.methods.posterior.sampler import times
+from ccm_torch.methods.posterior.target import Posterior
 from tests.support import few_paths, play, precision, rayleigh, start
 
 
-def test_the_hand_written_gradient_matches_finite_differences():
-    loop, user = start("posterior", few_paths(2, rows=2), ceq_db=15, snr_db=20)
-    play(loop, user, 4)
+@pytest.mark.parametrize("handset", [{}, {"cqi_table": 2, "max_rank": 2}], ids=["gains", "indices"])
+def test_the_hand_written_gradient_matches_finite_differences(handset):
+    channel = few_paths(2, rows=2)
+    loop, user = start(
+        "posterior", channel, ceq_db=15, snr_db=20, history=channel.mH @ channel, **handset
+    )
+    for pmi, cqi, ri in (
+        [(3, 7, 1), (400, 9, 2), (70, 15, 1), (9, 0, 2), (5, 6, 1)] if handset else []
+    ):
+        loop.step(*(torch.tensor([x, x]) for x in (pmi, float(cqi), True, ri)))
+    play(loop, user, 0 if handset else 4)
     own = loop.estimator
-    evidence = weigh_reports(loop.context.settings, 2, own.received, own.floor, own.gain)
-    target, position = own._whitened(evidence)
+    evidence = Evidence.of(own.record, own.level, loop.context)
+    trial = replace(own.trial_prior, precision=own.history.precision(own.trust))
+    target = Posterior(own.likelihood, own.prior, trial, evidence, own.channels)
+    evidence = evidence.with_layers(loop.context, target.received(own.channels))
+    position = times(own.channels, target.whitening.factor)
     direction = loop.context.streams.normal(*position.shape[1:], dtype=position.dtype)
-    ahead, behind = (target.at(position + step * direction, evidence) for step in (0.01, -0.01))
-    slope = 2 * (target.at(position, evidence).gradient.conj() * direction).real.sum((1, 3))
+    ahead, here, behind = (
+        target.at(evidence, position + x * direction, True) for x in (0.01, 0, -0.01)
+    )
+    slope = 2 * (here.gradient.conj() * direction).real.sum((1, 3))
     assert ((ahead.energy - behind.energy) / 0.02 - slope).norm() < 0.01 * slope.norm()
 
 

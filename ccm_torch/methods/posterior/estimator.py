@@ -1,104 +1,135 @@
 """The posterior mean of HᴴH, from chains that are carried from round to round."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from ccm_torch.core.batch import choose
-from ccm_torch.core.linalg import eigh_descending, hermitian, squared_norm
-from ccm_torch.methods.posterior.confidence import beam_confidence
-from ccm_torch.methods.posterior.likelihood import Evidence, Likelihood
-from ccm_torch.methods.posterior.prior import Prior
-from ccm_torch.methods.posterior.sampler import Target, restart_stuck, trajectory, whiten
-from ccm_torch.methods.posterior.trust import exactness, power_ratio, weigh_reports
+from ccm_torch.core.linalg import as_reals, hermitian, squared_norm
+from ccm_torch.core.status import Status
+from ccm_torch.methods.posterior.confidence import Doubt
+from ccm_torch.methods.posterior.evidence import Evidence
+from ccm_torch.methods.posterior.fit_check import fits_no_fixed_channel, misfit
+from ccm_torch.methods.posterior.history import FIRST_TRUST, History
+from ccm_torch.methods.posterior.likelihood import Likelihood
+from ccm_torch.methods.posterior.mean import anchored_spectrum, steadied_mean
+from ccm_torch.methods.posterior.prior import Prior, TrialPrior
+from ccm_torch.methods.posterior.record import Record, power_ratio
+from ccm_torch.methods.posterior.rounds import FIRST_STEP_SIZE, Sampling
+from ccm_torch.methods.posterior.sampler import Chains, times
+from ccm_torch.methods.posterior.sectors import first_sector, sector_leads
+from ccm_torch.methods.posterior.target import Posterior
 from ccm_torch.methods.protocols import Context, Estimate, Report
-from ccm_torch.nr.atoms import align_to_report
 
 ROWS_AT_UNKNOWN_RANK = 4
-TRAJECTORIES = 5  # per round, plus EARLY_TRAJECTORIES / (round + 2)
-EARLY_TRAJECTORIES = 20
-WARM_UP_SHARE = 0.35  # of the trajectories, over which the newest report is phased in
-FIRST_SHARPNESS = 0.2
-FIRST_STEP_SIZE = 0.25
+TRAJECTORIES, LEAPFROG_STEPS = 3, 8  # per round, plus EARLY_TRAJECTORIES / (round + 2)
+EARLY_TRAJECTORIES = 12
+WARM_UP_SHARE = 0.35  # of the trajectories
+SECTOR_ROUNDS = 8  # by then the reports say more than the choice of the sector did
+SETTLING = 0.15  # reports per unknown over which the prior's hold on the samples falls by 1/e
 
 
 class PosteriorMean:
     """Samples H, (rank, antennas), given the reports. It needs no bound on the scale of C."""
 
+    STATE = ("channels", "record", "level", "step_size", "trust", "mean")
+    takes_higher_ranks = True
+
     def __init__(self, context: Context) -> None:
         trials, antennas, _ = context.first_pilot.shape
-        settings, device = context.settings, context.first_pilot.device
+        settings, device, constants = (
+            context.settings,
+            context.first_pilot.device,
+            context.site.prior,
+        )
         rank = min(context.rank or ROWS_AT_UNKNOWN_RANK, antennas)
-        self.context = context
-        self.prior = Prior.of(context.panel, rank, context.rank is not None, device)
+        self.context, self.record = context, Record.empty(context)
+        self.prior = Prior.of(context.panel, rank, context.rank is not None, constants, device)
         self.likelihood = Likelihood.of(context.ports, power_ratio(settings.ceq_db), device)
-        self.channels = context.streams.normal(
-            rank, settings.chains, antennas, dtype=torch.complex64
-        ) * ((rank * antennas) ** -0.5)
-        self.pilots = self.channels.new_zeros(trials, antennas, 0)  # aligned, over √(η · unit)
-        self.floor = self.pilots.real.new_zeros(trials, 0)
-        self.received = self.floor > 0
-        self.step_size = self.floor.new_full((trials,), FIRST_STEP_SIZE)
-        self.unit = context.first_pilot.real.new_zeros(trials)  # keeps single precision in range
-        self.gain = self.floor.new_full((trials,), 0.1)  # typical g₀ of the chains
-        self.energy = torch.zeros_like(self.gain)  # the lower, the better they explain the reports
+        past = context.historical_covariance
+        self.history = None if past is None else History.of(past, constants)
+        self.trust = torch.full((trials,), FIRST_TRUST, device=device)  # in that history
+        self.level = context.first_pilot.real.new_full((trials,), torch.nan)  # log(g₀ / η)
+        self.step_size = torch.full_like(self.trust, FIRST_STEP_SIZE)
+        self.mean = context.first_pilot.new_zeros(trials, antennas, antennas)  # at trace 1
+        self.trial_prior = TrialPrior(torch.ones_like(self.trust)[:, None, None])
+        channels = context.streams.normal(rank, settings.chains, antennas, dtype=torch.complex64)
+        if (first := first_sector(context)) is not None:
+            leads = sector_leads(context, self.prior.beams, first)
+            self.trial_prior = replace(
+                self.trial_prior, sector_leads=leads, first_sector=first[:, None]
+            )
+            pilot = context.first_pilot * squared_norm(context.first_pilot).rsqrt()[:, None, None]
+            inside = pilot @ pilot.mH * (pilot.shape[2] * first.sum(1))[:, None, None]
+            channels = channels + times(channels, inside.to(channels.dtype))
+        self.channels = channels * as_reals(channels).square().sum((1, 3), keepdim=True).rsqrt()
 
     def update(self, report: Report) -> Estimate:
-        self._record(report)
-        evidence = weigh_reports(
-            self.context.settings, self.context.rank, self.received, self.floor, self.gain
-        )
-        samples, log_scales = self._sample(evidence)
-        self.gain = torch.where(report.received, log_scales.mean(1).exp(), self.gain)
+        self.record = record = self.record.joined(Record.of(report, self.context))
+        self.level = record.first_level(self.level)
+        evidence = Evidence.of(record, self.level, self.context)
+        samples, chains = self._sample(evidence)
+        self.channels, log_scales = chains.value, evidence.log_scale(chains.gains)
+        log_traces = as_reals(chains.value).square().sum((1, 3)).log() - log_scales
+        trace = (log_traces.mean(1) - self.level).exp()
+        self.level = self.level + log_scales.mean(1)
 
-        power = squared_norm(samples)
-        samples = (samples * power.rsqrt()[..., None, None]).to(torch.complex128)
-        rows = samples.flatten(1, 2)
-        shape = hermitian(rows.mH @ rows) / samples.shape[1]
-        trace = (power.log() - log_scales).mean(1).exp() / self.unit
-        predicted, bound = beam_confidence(
-            samples, eigh_descending(shape)[1][..., 0], self.received.sum(1), exactness(evidence)
-        )
+        samples = samples * squared_norm(samples).rsqrt()[..., None, None]
+        if self.history:
+            self.trust = self.history.trust(samples)
+        self.mean = steadied_mean(samples, self.mean, evidence)
+        shares, vectors = anchored_spectrum(self.mean, evidence, self.history is None)
+        values = shares * trace[:, None]
+        self.doubt = self._doubt(samples, vectors[..., 0], evidence)
+        rank = samples.shape[2]
+        rows = (vectors[..., :rank] * shares[:, None, :rank].sqrt()).mH
+        self.misfit = misfit(self.likelihood, evidence, rows)
+        self.moved = fits_no_fixed_channel(self.misfit, evidence, self.context.rank)
+        weights = self.context.site.confidence
+        predicted, bound = self.doubt.precisions(weights.posterior_mean, weights.posterior_bound)
+        # Where the model does not hold, its samples promise nothing.
         return Estimate(
-            shape * trace[:, None, None], predicted_precision=predicted, precision_bound=bound
-        )
+            hermitian((vectors * values[:, None]) @ vectors.mH),
+            status=self.moved * Status.MOVED.value,
+            predicted_precision=predicted.where(~self.moved, predicted / 2),
+            precision_bound=bound * ~self.moved,
+        ).with_spectrum(values, vectors)
 
-    def _record(self, report: Report) -> None:
-        context = self.context
-        aligned = align_to_report(report.pilot, context.codebook.T[report.pmi])
-        power = squared_norm(aligned) / report.cqi
-        self.unit = torch.where(report.received & (self.unit == 0), power, self.unit)
-        pilot = aligned * (report.cqi * self.unit).rsqrt()[:, None, None]
-        pilot = choose(report.received, pilot, pilot.new_zeros(())).to(self.pilots.dtype)
-        noise = power_ratio(context.settings.snr_db) / pilot.shape[1]
-        floor = noise * squared_norm(pilot) / squared_norm(context.first_pilot).float()
-        self.pilots = torch.cat([self.pilots, pilot], 2)
-        self.floor = torch.cat([self.floor, floor[:, None]], 1)
-        self.received = torch.cat([self.received, report.received[:, None]], 1)
-
-    def _whitened(self, evidence: Evidence) -> tuple[Target, Tensor]:
-        stiffness = evidence.sharpness[:, 0] / self.gain[:, None]
-        return whiten(self.likelihood, self.prior, self.channels, self.pilots, stiffness)
-
-    def _sample(self, evidence: Evidence) -> tuple[Tensor, Tensor]:
-        """Samples of H, (trials, samples, rank, antennas), and the `log_scale` of each."""
-        streams, rounds = self.context.streams, self.received.shape[1]
+    def _sample(self, evidence: Evidence) -> tuple[Tensor, Chains]:
+        """Samples of H, (trials, samples, rank, antennas), and the chains after them."""
+        rounds, trial = evidence.record.rounds, self.trial_prior
+        if rounds > SECTOR_ROUNDS and self.context.settings.ceq_db is None:
+            trial = TrialPrior(trial.angular_share)
+        if self.history:
+            precision = self.channels.shape[1] * self.history.precision(self.trust)
+            trial = replace(
+                trial, angular_share=self.history.angular_share(self.trust), precision=precision
+            )
         count = TRAJECTORIES + EARLY_TRAJECTORIES // (rounds + 2)
         warm_up = int(WARM_UP_SHARE * count)
-        target, position = self._whitened(evidence)
-        for done in range(warm_up):
-            tempered = evidence.tempered(FIRST_SHARPNESS ** (1 - done / warm_up))
-            chains = target.at(position, tempered)
-            chains, self.step_size = trajectory(target, tempered, chains, self.step_size, streams)
-            position = chains.position
+        sampling = Sampling(self.context, evidence, self.step_size, LEAPFROG_STEPS)
+        posterior = Posterior(self.likelihood, self.prior, trial, evidence, self.channels)
+        channels = sampling.warm_up(posterior, self.channels, warm_up)
         if rounds <= 2:  # the first reports move the chains far from where the mass was fitted
-            self.channels = target.channels(position)
-            target, position = self._whitened(evidence)
+            posterior = Posterior(self.likelihood, self.prior, trial, evidence, channels)
+        drawn = sampling.draw(posterior, channels, count - warm_up)
+        self.step_size = sampling.step_size
+        return drawn
 
-        chains, samples, log_scales = target.at(position, evidence), [], []
-        for done in range(count - warm_up):
-            chains = restart_stuck(chains, streams) if done < 2 else chains
-            chains, self.step_size = trajectory(target, evidence, chains, self.step_size, streams)
-            samples.append(target.channels(chains.position))
-            log_scales.append(evidence.log_scale(chains.gains)[..., 0])
-        self.channels, self.energy = samples[-1], chains.energy.mean(1)
-        return torch.cat(samples, 2).transpose(1, 2), torch.cat(log_scales, 1)
+    def _doubt(self, samples: Tensor, beam: Tensor, evidence: Evidence) -> Doubt:
+        _, _, rank, antennas = samples.shape
+        early = (-self.record.received.sum(1) / (SETTLING * rank * antennas)).exp()
+        belief = self.prior.evaluate(
+            self.channels, TrialPrior(self.trial_prior.angular_share), False
+        )
+        richness = 1 - belief.sparsity.mean((1, 2))
+        layered = (self.record.ri > 1).sum(1) / self.record.received.sum(1).clamp_min(1)
+        return Doubt.of(
+            samples,
+            beam,
+            early,
+            richness,
+            evidence.blur,
+            torch.full_like(early, rank > 1),
+            layered,
+        )

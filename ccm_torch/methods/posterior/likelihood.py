@@ -1,57 +1,33 @@
 """How well a sampled channel explains the reports, whatever its scale."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from ccm_torch.core.linalg import abs2
+from ccm_torch.core.linalg import abs2, as_reals
+from ccm_torch.methods.posterior.evidence import Evidence
 from ccm_torch.nr.atoms import atom_expansion
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type1 import codewords, index_ranges
 
-NEIGHBOUR_LIKENESS = 0.7
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """How far to trust each report: (trials, 1, rounds), zero weights for a missing one."""
-
-    sharpness: Tensor  # β
-    cqi_weight: Tensor  # 1 / σ²
-    floor: Tensor  # the gain that noise adds
-    inflation: Tensor  # of the CQI, because the UE reports the largest of many noisy gains
-
-    def tempered(self, share: float) -> Self:
-        """With the newest report at `share` of its sharpness."""
-        factor = torch.ones_like(self.sharpness)
-        factor[..., -1].fill_(share)
-        return replace(
-            self, sharpness=self.sharpness * factor, cqi_weight=self.cqi_weight * factor.square()
-        )
-
-    def log_excess(self, gains: Tensor) -> Tensor:
-        """The log of the factor by which `gains`, (trials, chains, rounds), exceed the CQIs."""
-        return (gains * self.inflation).log()
-
-    def log_scale(self, gains: Tensor) -> Tensor:
-        """The weighted mean of `log_excess` over the rounds."""
-        total = self.cqi_weight.sum(2, keepdim=True).clamp_min(1e-30)
-        return (self.log_excess(gains) * self.cqi_weight).sum(2, keepdim=True) / total
+NEIGHBOUR_LIKENESS = 0.7  # |vᴴv₀|² over this holds the codewords next to v₀ on the grid
 
 
 @dataclass(frozen=True)
 class Likelihood:
     """Per report, logsumexp_m β (g_m − g₀) / g₀ + log²(g₀ / cη) / 2σ², at the best common c.
 
-    Pilots come aligned to their PMI and divided by √η. Arrays keep the atoms on the first axis,
-    so that every entrywise step runs along long contiguous rows.
+    Pilots come aligned to their PMI. Arrays keep the atoms on the first axis, so that every
+    entrywise step runs along long contiguous rows.
     """
 
     atoms: Tensor  # (2 · atoms, 2 · ports): real and imaginary parts of each atom's amplitude
     reported: Tensor  # (atoms,): g₀ from the atoms' gains
     leads: Tensor  # (rivals, atoms): g_m − g₀
+    leads_adjoint: Tensor
+    log_counts: Tensor  # (rivals, 1): of the codewords that each stands for
 
     @classmethod
     def of(cls, ports: Panel, error_share: float, device: torch.device) -> Self:
@@ -60,45 +36,78 @@ class Likelihood:
         rows = atoms.mH.resolve_conj()
         parts = torch.view_as_real(torch.cat([rows, 1j * rows])).flatten(1)
         reported = expansion[0] + error_share * expansion.mean(0)
-        leads = expansion[_contenders(ports)] - expansion[0]
-        return cls(*(part.float().contiguous().to(device) for part in (parts, reported, leads)))
+        contenders, counts = _contenders(ports)
+        leads, logs = expansion[contenders] - expansion[0], counts.log()[:, None]
+        return cls(
+            *(p.float().contiguous().to(device) for p in (parts, reported, leads, leads.T, logs))
+        )
 
     def evaluate(
         self, received: Tensor, evidence: Evidence, with_energy: bool
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Energy per chain (zero unless asked for), its gradient, and g₀ per chain and round.
+    ) -> tuple[Tensor | None, Tensor, Tensor]:
+        """Energy per chain if asked for, its gradient, and g₀ per chain and round.
 
         `received` is H times the pilots: (trials, rank, chains, rounds · ports).
         """
         trials, rank, chains, _ = received.shape
-        flat = torch.view_as_real(received).view(-1, self.atoms.shape[1])
-        amplitudes = (self.atoms @ flat.T).view(2, len(self.reported), trials, rank, -1)
-        first, *others = (part for half in amplitudes for part in half.unbind(2))
+        amplitudes, power = self._atom_gains(received)
+        gains = torch.mv(power.T, self.reported).view(trials, chains, -1).add_(evidence.floor)
+        layers, steepness = evidence.layers, evidence.sharpness / gains
+        single = evidence.record.ri[:, None] == 1 if layers else None
+        steepness = (steepness if single is None else steepness * single).view(-1)
+        logits = torch.addmm(self.log_counts, self.leads, power.mul_(steepness))
+        shares = logits.softmax(0)
+        layered = layers.evaluate(received, gains, evidence.sharpness) if layers else None
+        gains = layered.gains.detach() if layered else gains
+        misfit, pull = evidence.cqi_misfit(gains)
+
+        slope = torch.mm(self.leads_adjoint, shares)
+        along_reported = (pull if single is None else pull * single).view(-1)
+        along_reported = (along_reported - (slope * power).sum(0)).div_(gains.view(-1))
+        slope.mul_(steepness).addr_(self.reported, along_reported)
+        amplitudes.mul_(slope.view(len(slope), trials, 1, -1))
+        flat = torch.mm(amplitudes.view(len(self.atoms), -1).T, self.atoms)
+        gradient = flat.view(received.dtype).view(trials, rank, chains, -1)
+        gradient = gradient + layered.gradient(pull) if layered else gradient
+        if not with_energy:
+            return None, gradient, gains
+        log_sum = (logits.amax(0) - shares.amax(0).log()).view_as(gains)
+        energy = log_sum.addcmul_(misfit.square(), evidence.cqi_weight, value=0.5).sum(2)
+        return energy + layered.energy.detach() if layered else energy, gradient, gains
+
+    def surprise(self, predicted: Tensor, evidence: Evidence) -> Tensor:
+        """By how many standard deviations the newest log CQI exceeds what the chains `predicted`.
+
+        `predicted` is H times the newest pilot alone. It is NaN where the report does not tell.
+        """
+        record, (gain, leads) = evidence.record, self.leads_of(predicted.contiguous())
+        best = ((gain + leads.amax(0))[..., 0] + evidence.floor[..., -1]).log()
+        error = evidence.expected[:, 0, -1] - best.mean(1)
+        error = error * (error * record.open_end[:, -1] >= 0)
+        weight = evidence.cqi_weight[:, 0, -1]
+        telling = (weight > 0) & (record.ri[:, -1] == 1) & record.received[:, :-1].any(1)
+        return (error * (best.var(1) + 1 / weight).rsqrt()).where(telling, torch.nan)
+
+    def leads_of(self, received: Tensor) -> tuple[Tensor, Tensor]:
+        """g₀, (trials, chains, rounds), and g_m − g₀ with the rivals on a first axis."""
+        power, shape = self._atom_gains(received)[1], (len(received), received.shape[2], -1)
+        return (self.reported @ power).view(shape), (self.leads @ power).view(
+            len(self.leads), *shape
+        )
+
+    def _atom_gains(self, received: Tensor) -> tuple[Tensor, Tensor]:
+        flat = as_reals(received).view(-1, self.atoms.shape[1])
+        amplitudes = torch.mm(self.atoms, flat.T).view(
+            2, len(self.reported), *received.shape[:2], -1
+        )
+        first, *others = (part for half in amplitudes.unbind() for part in half.unbind(2))
         power = first.square()
         for part in others:
             power.addcmul_(part, part)
-        power = power.flatten(1)
-
-        gains = (self.reported @ power).view(trials, chains, -1) + evidence.floor
-        steepness = (evidence.sharpness / gains).view(-1)
-        logits = self.leads @ power.mul_(steepness)
-        shares = logits.softmax(0)
-        misfit = evidence.log_excess(gains) - evidence.log_scale(gains)
-        pull = misfit * evidence.cqi_weight
-        energy = torch.zeros_like(gains[..., 0])
-        if with_energy:
-            log_sum = logits.amax(0) - shares.amax(0).log()
-            energy = log_sum.view_as(gains).addcmul(pull, misfit, value=0.5).sum(2)
-
-        slope = self.leads.T @ shares
-        along_reported = (pull - (slope * power).sum(0).view_as(gains)) / gains
-        slope.mul_(steepness).addr_(self.reported, along_reported.view(-1))
-        amplitudes.mul_(slope.view(-1, trials, 1, amplitudes.shape[-1]))
-        gradient = amplitudes.view(len(self.atoms), -1).T @ self.atoms
-        return energy, torch.view_as_complex(gradient.view(*received.shape, 2)), gains
+        return amplitudes, power.view(len(power), -1)
 
 
-def _contenders(ports: Panel) -> Tensor:
+def _contenders(ports: Panel) -> tuple[Tensor, Tensor]:
     """Codeword 0, its neighbours, and every other beam of the rest.
 
     A far codeword cannot win by much unless one of these does too, and they are a quarter of all.
@@ -106,4 +115,6 @@ def _contenders(ports: Panel) -> Tensor:
     codebook = codewords(ports)
     i11, i12, _ = torch.cartesian_prod(*map(torch.arange, index_ranges(ports))).T
     near = abs2(codebook[:, 0].conj() @ codebook) > NEIGHBOUR_LIKENESS
-    return torch.nonzero(near | ((i11 % 2 == 0) & (i12 % 2 == 0)))[:, 0]
+    chosen = near | ((i11 % 2 == 0) & (i12 % 2 == 0))
+    stands_for = (~near).sum() / (chosen & ~near).sum().clamp_min(1)
+    return chosen.nonzero()[:, 0], torch.where(near, 1.0, stands_for)[chosen]

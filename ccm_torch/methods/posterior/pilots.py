@@ -3,13 +3,21 @@
 import torch
 from torch import Tensor
 
-from ccm_torch.core.linalg import polar_factor
-from ccm_torch.methods.posterior.trust import power_ratio
+from ccm_torch.core.batch import choose
+from ccm_torch.core.linalg import orthonormalised
+from ccm_torch.methods.baseline import UnbiasedBases
+from ccm_torch.methods.posterior.record import power_ratio
 from ccm_torch.methods.protocols import Context, Estimate, Report
 
-REFERENCE_BOOST = 3.0  # amplitude of the first port over its whitened value
 WEAKEST_SHARE = 1e-7
-NOISE_GUARD = 30.0  # a direction is not boosted past this multiple of the noise floor
+# Under an error this far over the signal, the first estimates would lead the pilots astray.
+DROWNING_ERROR, SECTOR_REPORTS = 1.5, 45
+
+
+def whitening_floor(context: Context) -> float:
+    """The share of the power under which a direction is not boosted further."""
+    noise = power_ratio(context.settings.snr_db) / context.panel.size
+    return WEAKEST_SHARE + context.site.pilots.noise_guard * noise
 
 
 class UncertaintyPilots:
@@ -19,17 +27,34 @@ class UncertaintyPilots:
     is what improves the beam. Mixing the reference in as well wastes part of each report.
     """
 
+    STATE = ("in_sector",)
+
     def __init__(self, context: Context) -> None:
         self.streams = context.streams
-        noise = power_ratio(context.settings.snr_db) / context.panel.size
-        self.floor = WEAKEST_SHARE + NOISE_GUARD * noise
+        self.floor = whitening_floor(context)
+        drowned = power_ratio(context.settings.ceq_db) > DROWNING_ERROR
+        self.in_sector = UnbiasedBases(context) if drowned else None
         # The UE's estimation error grows with the total power, which the boost would raise.
-        self.boost = 1 + (REFERENCE_BOOST - 1) / (1 + 15 * power_ratio(context.settings.ceq_db))
+        self.boost = 1 + (self._boost(context) - 1) / (
+            1 + 15 * power_ratio(context.settings.ceq_db)
+        )
+
+    def _boost(self, context: Context) -> float:
+        return context.site.pilots.reference_boost
 
     def next_pilot(self, estimate: Estimate, report: Report) -> Tensor:
         ports = report.pilot.shape[-1]
         values, vectors = estimate.spectrum
         shares = values[:, :ports].clamp_min(0) / values.sum(1, keepdim=True)
         whitened = vectors[..., :ports] * (shares + self.floor).rsqrt()[:, None]
-        mixing = polar_factor(self.streams.normal(ports - 1, ports - 1))
-        return torch.cat([self.boost * whitened[..., :1], whitened[..., 1:] @ mixing], 2)
+        lv = shares[:, 1:] + self.floor
+        whitened[..., 1:] *= ((lv / lv.mean(1, keepdim=True)) ** WF)[:, None]
+        mixing = orthonormalised(self.streams.normal(ports - 1, ports - 1))
+        pilot = torch.cat([self.boost * whitened[..., :1], whitened[..., 1:] @ mixing], 2)
+        if self.in_sector is None:
+            return pilot
+        staying = self.in_sector.next_pilot(estimate, report)
+        return choose(self.in_sector.answered < SECTOR_REPORTS, staying, pilot)
+
+
+WF = 0.0

@@ -1,0 +1,49 @@
+"""A covariance measured at another carrier, as an FDD uplink gives, brought to the downlink's."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ccm_torch.core.linalg import trace
+from ccm_torch.nr.panel import Panel
+
+OVERSAMPLING = 4  # directions per resolvable one
+ITERATIONS = 60
+DIFFUSE = 1e-3  # of the power, so that the fit's covariance stays invertible
+
+
+def converted(covariance: Tensor, panel: Panel, ratio: float) -> Tensor:
+    """`ratio` is the measured carrier over the downlink's, for which the antennas are λ/2 apart.
+
+    Rays keep their directions and powers from one carrier to the next, but not their phases. So
+    the angular spectrum is fitted by maximum likelihood, and the covariance is built anew from it.
+    """
+    if ratio == 1:
+        return covariance
+    half = panel.size // 2
+    both = covariance[:, :half, :half] + covariance[:, half:, half:]
+    both = both / trace(both)[:, None, None]
+    measured, wanted = (_steering(panel, scale).to(both.device) for scale in (ratio, 1.0))
+    diffuse = DIFFUSE / half * torch.eye(half, device=both.device)
+    powers = torch.full_like(both.real[:, :1, :1], 1 / measured.shape[1])
+    for _ in range(ITERATIONS):
+        model = (measured * powers) @ measured.mH + diffuse
+        filters = torch.linalg.inv_ex(model).inverse @ measured
+        seen = (filters.conj() * ((both + diffuse) @ filters)).real.sum(1, keepdim=True)
+        powers = powers * seen.clamp_min(0) / (filters.conj() * measured).real.sum(1, keepdim=True)
+    result = torch.zeros_like(covariance)
+    result[:, :half, :half] = result[:, half:, half:] = (wanted * powers) @ wanted.mH
+    return result
+
+
+def _steering(panel: Panel, ratio: float) -> Tensor:
+    """Unit columns for direction cosines from −1 to 1 along both sides of the panel."""
+
+    def line(antennas: int) -> Tensor:
+        count = OVERSAMPLING * antennas * 2 if antennas > 1 else 1
+        cosines = (2 * torch.arange(count).double() + 1) / count - 1
+        phases = math.pi * ratio * torch.outer(torch.arange(antennas).double(), cosines)
+        return torch.exp(1j * phases) / math.sqrt(antennas)
+
+    return torch.kron(line(panel.columns), line(panel.rows))

@@ -1,0 +1,33 @@
+"""Whether one fixed channel explains the reports."""
+
+import torch
+from torch import Tensor
+
+from ccm_torch.methods.posterior.evidence import Evidence
+from ccm_torch.methods.posterior.likelihood import Likelihood
+
+FEWEST_REPORTS = 12  # any channel can be bent to fewer
+# The misfit per report that a fixed channel stays under, with a margin: for exact reports, and
+# what an unknown rank, rounding and noise each add.
+EXACT, UNKNOWN_RANK, ROUNDING, NOISE = 0.35, 0.3, 0.6, 1.0
+
+
+def misfit(likelihood: Likelihood, evidence: Evidence, rows: Tensor) -> Tensor:
+    """The summed energy of the reports of rank 1 at the channel `rows`, over a perfect fit's."""
+    record = evidence.record
+    gains, leads = likelihood.leads_of(
+        torch.bmm(rows.to(record.pilots.dtype), record.columns)[:, :, None]
+    )
+    gains, single = gains + evidence.floor, (record.ri == 1)[:, None]
+    lost = leads.amax(0) / gains * evidence.sharpness
+    if record.ranked:  # the other reports' gains are not these, and must not set the scale
+        evidence = evidence.weighed(single.float())
+    missed = evidence.cqi_misfit(gains)[0].square() * evidence.cqi_weight / 2
+    return ((lost + missed) * single).sum((1, 2))
+
+
+def fits_no_fixed_channel(misfit: Tensor, evidence: Evidence, rank: int | None) -> Tensor:
+    reports = (evidence.record.received & (evidence.record.ri == 1)).sum(1)
+    noise = NOISE * evidence.blur / (1 - evidence.blur).square()
+    usual = EXACT + UNKNOWN_RANK * (rank is None) + ROUNDING * evidence.coarseness + noise
+    return (reports >= FEWEST_REPORTS) & (misfit > usual * (reports + FEWEST_REPORTS / 4))

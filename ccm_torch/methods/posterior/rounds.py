@@ -1,0 +1,63 @@
+"""One round of sampling: the newest report is phased in, and then samples are drawn."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ccm_torch.methods.posterior.evidence import Evidence
+from ccm_torch.methods.posterior.sampler import Chains, Whitening, restart_stuck, times, trajectory
+from ccm_torch.methods.protocols import Context
+
+FIRST_SHARPNESS = 0.2  # of the newest report, which few chains fit yet
+FIRST_STEP_SIZE = 0.25
+
+
+class Density(Protocol):
+    whitening: Whitening
+
+    def at(self, evidence: Evidence, position: Tensor, with_energy: bool) -> Chains: ...
+
+    def received(self, value: Tensor) -> Tensor:
+        """What the UE would have received of each pilot."""
+
+
+@dataclass
+class Sampling:
+    context: Context
+    evidence: Evidence
+    step_size: Tensor
+    steps: int  # per trajectory
+
+    def warm_up(self, density: Density, value: Tensor, trajectories: int) -> Tensor:
+        for done in range(trajectories):
+            evidence = self._near(density, value).tempered(
+                FIRST_SHARPNESS ** (1 - done / trajectories)
+            )
+            start = density.at(evidence, times(value, density.whitening.factor), True)
+            value = self._move(density, evidence, start)[0].value
+        return value
+
+    def draw(self, density: Density, value: Tensor, trajectories: int) -> tuple[Tensor, Chains]:
+        """Samples as (trials, samples, rank, size), and the chains after them."""
+        evidence, samples = self._near(density, value), []
+        chains = density.at(evidence, times(value, density.whitening.factor), True)
+        chains = restart_stuck(chains, self.context.streams)
+        for _ in range(trajectories):
+            chains, halfway = self._move(density, evidence, chains)
+            samples += [halfway, chains.value]
+        return torch.cat(samples, 2).transpose(1, 2).contiguous(), chains
+
+    def _move(self, density: Density, evidence: Evidence, chains: Chains) -> tuple[Chains, Tensor]:
+        target, streams = partial(density.at, evidence), self.context.streams
+        chains, halfway, self.step_size = trajectory(
+            target, chains, self.step_size, streams, self.steps
+        )
+        return chains, halfway
+
+    def _near(self, density: Density, value: Tensor) -> Evidence:
+        if not self.evidence.record.ranked:
+            return self.evidence
+        return self.evidence.with_layers(self.context, density.received(value))

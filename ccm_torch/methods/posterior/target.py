@@ -1,0 +1,61 @@
+"""The energy of a fixed channel H: its prior and the likelihood of all reports."""
+
+import torch
+from torch import Tensor
+
+from ccm_torch.core.linalg import as_reals
+from ccm_torch.methods.posterior.evidence import Evidence
+from ccm_torch.methods.posterior.likelihood import Likelihood
+from ccm_torch.methods.posterior.prior import Prior, TrialPrior
+from ccm_torch.methods.posterior.sampler import Chains, Whitening, times
+
+BASE_MASS = 0.15  # of the Gaussian term, which the angular terms mostly cancel
+
+
+class Posterior:
+    """Under a mass matrix fitted to `channels`."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        prior: Prior,
+        trial: TrialPrior,
+        evidence: Evidence,
+        channels: Tensor,
+    ) -> None:
+        self.likelihood, self.prior, self.trial = likelihood, prior, trial
+        self.pilots = evidence.record.columns
+        self.pilots_adjoint = self.pilots.mH.resolve_conj()
+        self.whitening = Whitening.of(self._mass(evidence, channels))
+
+    def _mass(self, evidence: Evidence, channels: Tensor) -> Tensor:
+        _, rank, _, antennas = channels.shape
+        beams = self.prior.beams.to(torch.complex128)
+        even = rank * antennas * len(beams) / beams.shape[1]  # the Gaussian term, per beam
+        slope = self.prior.evaluate(channels, self.trial, False).slope.mean((1, 2))
+        block = (beams * ((slope + even).clamp_min(0) + BASE_MASS * even)[:, None]) @ beams.mH
+        roots = evidence.record.pilots * evidence.stiffness.sqrt()[..., None, None]
+        roots = roots.flatten(1, 2).to(beams.dtype)
+        mass = roots.mT @ roots.conj()
+        mass[:, : len(beams), : len(beams)] += block
+        mass[:, len(beams) :, len(beams) :] += block
+        return mass if self.trial.precision is None else mass + self.trial.precision
+
+    def received(self, value: Tensor) -> Tensor:
+        return times(value, self.pilots)
+
+    def at(self, evidence: Evidence, position: Tensor, with_energy: bool) -> Chains:
+        trials, rank, chains, antennas = position.shape
+        channels, precision = times(position, self.whitening.inverse), self.trial.precision
+        fit, fit_gradient, gains = self.likelihood.evaluate(
+            self.received(channels), evidence, with_energy
+        )
+        belief = self.prior.evaluate(channels, self.trial, with_energy)
+        pulled = channels * (rank * antennas) if precision is None else times(channels, precision)
+        gradient = belief.gradient.add_(pulled).view(trials, -1, antennas)
+        gradient.baddbmm_(fit_gradient.reshape(trials, rank * chains, -1), self.pilots_adjoint)
+        gradient = torch.bmm(gradient, self.whitening.inverse_adjoint).view_as(position)
+        if fit is None or belief.energy is None:
+            return Chains(position, channels, gradient, gains, gains)
+        gaussian = (as_reals(pulled) * as_reals(channels)).sum((1, 3))
+        return Chains(position, channels, gradient, fit + belief.energy + gaussian, gains)

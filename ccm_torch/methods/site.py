@@ -1,0 +1,128 @@
+"""The fitted constants of `posterior` and `tracker`. `ccm fit` writes them as a TOML file."""
+
+import math
+import tomllib
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from functools import cache
+from importlib.resources import files
+from typing import Any, Self
+
+from ccm_torch.core.errors import InputError, unknown_name
+
+
+@dataclass(frozen=True)
+class PriorConstants:
+    # The strength of each family of terms log(floor + share of the power).
+    single_beams: float
+    azimuths: float
+    azimuth_clusters: float
+    elevations: float
+    known_rows: float
+    spare_rows: float  # the rank is unknown, so rows that are not needed should fade
+    floor: float
+    # A channel's sparsity multiplies the first four. It is 0 for a Rayleigh channel.
+    typical_sparsity: float
+    sparsity_spread: float
+    history_strength: float
+    history_floor: float  # the share of the power that even a good history misses
+    angular_share_with_history: float  # which already says where the power is
+
+
+@dataclass(frozen=True)
+class PilotConstants:
+    reference_boost: float  # amplitude of the first port over its whitened value
+    noise_guard: float  # a direction is not boosted past this multiple of the noise floor
+
+
+@dataclass(frozen=True)
+class TrackerConstants:
+    smoothing: float  # the share of the long-term covariance that gives way to its angular form
+    azimuth_blur: float  # of that form, in radians per column
+    any_azimuth_share: float
+    white_share: float
+    eagerness: float  # the newest window's weight in the learnt covariance, in rounds
+    recent_share: float  # and its share beside that
+    settling_rounds: float  # over which the smoothing and that share fall
+    history_rounds: float  # what a given history is worth
+    doppler_gain: float
+    surprise_gain: float
+    reference_boost: float
+    wideband_boost: float
+
+
+@dataclass(frozen=True)
+class ConfidenceConstants:
+    """Weights on the features of `posterior.confidence`."""
+
+    posterior_mean: tuple[float, ...]
+    posterior_bound: tuple[float, ...]
+    tracker_mean: tuple[float, ...]
+    tracker_bound: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Site:
+    prior: PriorConstants
+    pilots: PilotConstants
+    tracker: TrackerConstants
+    confidence: ConfidenceConstants
+
+    @classmethod
+    def of(cls, tables: Mapping[str, Any]) -> Self:
+        """What `tables` leaves out keeps its shipped value."""
+        values = {name: dict(table) for name, table in _shipped_tables().items()}
+        for name, table in tables.items():
+            if name not in values or not isinstance(table, Mapping):
+                raise unknown_name("table", name, values)
+            for key, value in table.items():
+                if key not in values[name]:
+                    raise unknown_name(f"constant in [{name}]", key, values[name])
+                values[name][key] = _checked(f"{name}.{key}", value, values[name][key])
+        kinds: dict[str, Any] = {item.name: item.type for item in fields(cls)}
+        return cls(**{name: kinds[name](**table) for name, table in values.items()})
+
+    def as_toml(self) -> str:
+        return "\n".join(
+            f"[{name}]\n" + "".join(f"{key} = {_text(value)}\n" for key, value in table.items())
+            for name, table in asdict(self).items()
+        )
+
+
+@cache
+def shipped_site() -> Site:
+    return Site.of({})
+
+
+@cache
+def _shipped_tables() -> dict[str, dict[str, Any]]:
+    text = files("ccm_torch.methods").joinpath("default_site.toml").read_text(encoding="utf-8")
+    return {
+        name: {key: tuple(item) if isinstance(item, list) else item for key, item in table.items()}
+        for name, table in tomllib.loads(text).items()
+    }
+
+
+def _checked(name: str, value: Any, shipped: Any) -> Any:
+    def is_number(item: Any) -> bool:
+        return type(item) in (int, float) and math.isfinite(item)
+
+    if isinstance(shipped, tuple):
+        fits = isinstance(value, list | tuple) and len(value) == len(shipped)
+        if not fits or not all(map(is_number, value)):
+            raise InputError(f"{name} must be a list of {len(shipped)} numbers, not {value!r}")
+        return tuple(map(float, value))
+    highest = upper_limit(name)
+    if not is_number(value) or not 0 < value <= highest:
+        raise InputError(f"{name} must be a number above 0 and up to {highest:g}, not {value!r}")
+    return float(value)
+
+
+def upper_limit(name: str) -> float:
+    return 1.0 if any(word in name for word in ("share", "floor", "smoothing")) else 1e4
+
+
+def _text(value: float | tuple[float, ...]) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_text, value))}]"
+    return repr(float(f"{value:.4g}"))

@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+import torch
+
+from ccm_torch import run_study
+from ccm_torch.methods.carrier import converted
+from ccm_torch.nr.panel import Panel
+from tests.support import few_paths, rayleigh, study, walking
+
+
+def test_a_history_helps_and_another_users_does_little_harm():
+    track = walking(25, 200)
+    rows = track[:, 40:].flatten(1, 2)
+    np.save("own.npy", (rows.mH @ rows).numpy())
+    np.save("wrong.npy", (rows.mH @ rows).roll(1, 0).numpy())
+    results = study(
+        track[:, 0],
+        methods="posterior",
+        rounds=12,
+        sweep={"history": [None, "own.npy", "wrong.npy"]},
+    )
+    alone, own, wrong = (curve["beam_precision"].mean(0) for curve in results.values())
+    assert own[4] > alone[4] + 0.05 and wrong[-1] > alone[-1] - 0.02
+
+
+def test_a_ray_keeps_its_direction_from_the_uplink_to_the_downlink():
+    def ray(ratio):
+        across, down = (
+            torch.exp(1j * torch.pi * ratio * x * torch.arange(n)) for x, n in ((0.8, 8), (0.2, 2))
+        )
+        return torch.kron(across, down).repeat(2).to(torch.complex128) / 32**0.5
+
+    measured = torch.outer(ray(0.85), ray(0.85).conj())[None]
+    shares = [
+        (ray(1).conj() @ x[0] @ ray(1)).real / x[0].trace().real
+        for x in (measured, converted(measured, Panel(8, 2), 0.85))
+    ]
+    assert shares[0] < 0.5 and shares[1] == pytest.approx(
+        0.5, abs=0.02
+    )  # in each polarisation, all
+
+
+def test_a_drawn_uplink_history_points_at_the_user():
+    results = run_study(methods="uplink", history_carrier_ghz=1.085, trials=25, rounds=1)
+    assert results.summary[0]["beam_precision"] > 0.3 and results.summary[0]["feedback_bits"] == 0
+
+
+@pytest.mark.parametrize(("noise", "rounds"), [({}, 1), ({"ceq_db": -5}, 12)])
+def test_it_is_not_behind_the_baseline_where_little_is_known(noise, rounds):
+    results = study(few_paths(25, rows=2), methods="posterior,baseline", rounds=rounds, **noise)
+    ours, theirs = (curve["beam_precision"][:, -1].mean() for curve in results.values())
+    assert ours > theirs - 0.005
+
+
+@pytest.mark.parametrize(
+    "channels", [walking(50, 1, rows=2)[:, 0], rayleigh(50, 2, 32)], ids=["clusters", "rayleigh"]
+)
+def test_the_bound_holds_where_the_mean_prediction_would_not(channels):
+    results = study(channels, methods="posterior", rounds=20)["posterior"]
+    reached, bound, mean = (
+        results[name][:, 4:]
+        for name in ("beam_precision", "precision_bound", "predicted_precision")
+    )
+    assert 0.83 <= np.mean(reached >= bound) <= 0.97
+    assert np.mean(reached >= mean) < 0.8
