@@ -1,7 +1,10 @@
 """The table that names each pairing of an estimator with a pilot design."""
 
+import hashlib
 import importlib
+import inspect
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +18,10 @@ _PRINCIPAL = "ccm_torch.methods.neutral_cuts:PrincipalCut"
 _POSTERIOR = "ccm_torch.methods.posterior.estimator:PosteriorMean"
 METHODS = {
     "posterior": (_POSTERIOR, "ccm_torch.methods.posterior.pilots:UncertaintyPilots"),
+    "tracker": (
+        "ccm_torch.methods.tracker.estimator:Tracker",
+        "ccm_torch.methods.tracker.estimator:TrackerPilots",
+    ),
     "cutting-plane": (_CENTRE, "ccm_torch.methods.neutral_cuts:NeutralCut"),
     "cutting-plane-random": (_CENTRE, _RANDOM),
     "cutting-plane-principal": (_CENTRE, _PRINCIPAL),
@@ -24,13 +31,30 @@ METHODS = {
         "ccm_torch.methods.baseline:UnbiasedBases",
     ),
 }
-BENCHMARKS = ("type1", "type2")
+BENCHMARKS = ("type1", "type2", "perfect", "uplink")
 
 
 @dataclass(frozen=True)
 class Pairing:
     estimator: Any
     design: Any
+
+    @property
+    def own_code(self) -> str | None:
+        """A digest of the modules that define a user's classes and their parents."""
+        classes = [
+            kind for part in (self.estimator, self.design) for kind in getattr(part, "__mro__", ())
+        ]
+        sources = {}
+        for kind in classes:
+            if kind.__module__.partition(".")[0] not in (
+                "ccm_torch",
+                "torch",
+                *sys.stdlib_module_names,
+            ):
+                with suppress(OSError, TypeError):  # a notebook's class has no file
+                    sources[kind.__module__] = Path(inspect.getfile(kind)).read_bytes()
+        return hashlib.sha256(b"".join(sources.values())).hexdigest()[:16] if sources else None
 
 
 def is_built_in(method: str) -> bool:

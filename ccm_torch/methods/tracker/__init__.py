@@ -1,0 +1,1 @@
+"""A moving channel as a Gaussian process, sampled on the ports of the latest pilots."""

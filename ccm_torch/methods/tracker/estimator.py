@@ -1,0 +1,116 @@
+"""The tracker: it predicts the next round's channel from a sliding window of reports."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ccm_torch.core.linalg import eigh_descending, hermitian, identity_like
+from ccm_torch.methods.posterior.confidence import Doubt
+from ccm_torch.methods.posterior.evidence import Evidence
+from ccm_torch.methods.posterior.likelihood import Likelihood
+from ccm_torch.methods.posterior.pilots import UncertaintyPilots
+from ccm_torch.methods.posterior.record import Record, power_ratio
+from ccm_torch.methods.posterior.rounds import FIRST_STEP_SIZE, Sampling
+from ccm_torch.methods.protocols import Context, Estimate, Report
+from ccm_torch.methods.tracker.long_term import LongTerm, unit_trace
+from ccm_torch.methods.tracker.motion import USUAL_SURPRISE, Motion
+from ccm_torch.methods.tracker.process import Process
+from ccm_torch.methods.tracker.window import Window
+
+WINDOW = 16  # rounds; a walker's channel is gone in about as many
+ROWS_AT_UNKNOWN_RANK = 3
+TRAJECTORIES, LEAPFROG_STEPS = 3, 7
+LARGEST_SURPRISE = 9.0
+
+
+class Tracker:
+    """Rows of H(t) are Gaussian with the covariance k(t − t′) · R. Both k and R are learnt."""
+
+    STATE = ("record", "seen", "level", "step_size", "long_term", "motion")
+    predicts = takes_higher_ranks = True
+
+    def __init__(self, context: Context) -> None:
+        trials, antennas, _ = context.first_pilot.shape
+        settings, device = context.settings, context.first_pilot.device
+        self.context, self.rank = context, min(context.rank or ROWS_AT_UNKNOWN_RANK, antennas)
+        self.likelihood = Likelihood.of(context.ports, power_ratio(settings.ceq_db), device)
+        self.record, self.long_term = Record.empty(context), LongTerm(context)
+        self.seen = self.record.pilots.new_zeros(trials, self.rank, settings.chains, 0)  # Y
+        self.level = context.first_pilot.real.new_full((trials,), torch.nan)  # log(g₀ / η)
+        self.step_size = torch.full((trials,), FIRST_STEP_SIZE, device=device)
+        self.motion = Motion(context.site.tracker, self.step_size)
+
+    def update(self, report: Report) -> Estimate:
+        context, ports = self.context, report.pilot.shape[2]
+        self.record = record = self.record.joined(Record.of(report, context), WINDOW)
+        self.level = record.first_level(self.level)
+        noise = (record.noise / self.rank).where(record.received, 1.0)
+        process = Process(
+            record.columns,
+            self.long_term.prior(self.motion.lag) / self.rank,
+            self.motion.doppler,
+            noise,
+        )
+        # The process holds the noise floor itself, so the reports need no softening for it.
+        quiet = replace(record, noise=torch.zeros_like(record.noise))
+        evidence = Evidence.of(quiet, self.level, context)
+        earlier = self.seen[..., self.seen.shape[3] - (record.rounds - 1) * ports :]
+        fresh = context.streams.normal(*earlier.shape[1:3], ports, dtype=earlier.dtype)
+        seen = process.extended(earlier, fresh)
+        surprise = self.likelihood.surprise(seen[..., -ports:], evidence).square()
+        surprise = surprise.clamp_max(LARGEST_SURPRISE).where(~surprise.isnan(), USUAL_SURPRISE)
+
+        sampling = Sampling(context, evidence, self.step_size, LEAPFROG_STEPS)
+        window = Window(self.likelihood, process.precision, evidence)
+        samples, chains = sampling.draw(window, sampling.warm_up(window, seen, 1), TRAJECTORIES - 1)
+        self.seen, self.step_size = chains.value, sampling.step_size
+        self.level = self.level + evidence.log_scale(chains.gains).mean(1)
+        rows = samples.flatten(1, 2)
+        self._learn(process, rows, surprise, report.received)
+        return self._prediction(process, rows)
+
+    def _learn(self, process: Process, rows: Tensor, surprise: Tensor, received: Tensor) -> None:
+        record = self.record
+        weights = record.received / record.received.sum(1, keepdim=True).clamp_min(1)
+        recent, slope = process.lessons(rows, weights)
+        self.motion.learn(self.rank * slope, surprise, received)
+        self.long_term.learn(recent, received)
+
+    def _prediction(self, process: Process, rows: Tensor) -> Estimate:
+        context = self.context
+        means, spread = process.predicted(rows, ahead=1)
+        shape = hermitian(spread.baddbmm(means.mH, means, alpha=1 / rows.shape[1]))
+        scale = self.rank * (-self.level).exp().nan_to_num(1.0)  # 1 before the first report
+        covariance = shape.to(torch.complex128) * scale[:, None, None]
+        spectrum = eigh_descending(covariance)
+        root = torch.linalg.cholesky_ex(spread + 1e-6 * identity_like(spread)).L
+        draws = means.baddbmm(context.streams.normal(*means.shape[1:], dtype=means.dtype), root.mH)
+        self.doubt = Doubt.of(
+            draws.view(len(draws), -1, self.rank, draws.shape[2]),
+            spectrum[1][..., 0],
+            (-self.motion.reports / WINDOW).exp(),
+            self.motion.surprise.clamp_min(0.1).log(),
+            self.motion.doppler.tanh(),
+            torch.full_like(scale, context.rank is None),
+            torch.full_like(scale, self.rank > 1),
+        )
+        weights = context.site.confidence
+        predicted, bound = self.doubt.precisions(weights.tracker_mean, weights.tracker_bound)
+        long_term = unit_trace(self.long_term.settled.to(torch.complex128))
+        return Estimate(
+            covariance,
+            predicted_precision=predicted,
+            precision_bound=bound,
+            long_term_covariance=long_term,
+        ).with_spectrum(*spectrum)
+
+
+class TrackerPilots(UncertaintyPilots):
+    """With a stronger reference, since the beam itself is less sure."""
+
+    STATE = UncertaintyPilots.STATE
+
+    def _boost(self, context: Context) -> float:
+        constants = context.site.tracker
+        return constants.reference_boost if context.rank else constants.wideband_boost

@@ -1,0 +1,103 @@
+"""The covariance of a user's channel over many fades, learnt from the reports."""
+
+import torch
+from torch import Tensor
+
+from ccm_torch.core.batch import choose
+from ccm_torch.core.linalg import eigh, hermitian, identity_like, trace
+from ccm_torch.methods.posterior.history import proper_history
+from ccm_torch.methods.protocols import Context
+from ccm_torch.methods.site import TrackerConstants
+from ccm_torch.nr.panel import Panel
+
+FIRST_PILOT_SHARE = 0.7  # about what the best sector holds of a channel's power
+MEMORY = 200  # rounds; users cross from one set of scatterers to the next in about as many
+LAG_WHITE_SHARE = 0.05  # per unit of lag, which may be a change at a stroke
+SM = 0.75
+RC = 0.5
+EARLY_ROUNDS = 10  # over which the white share falls from three times its value
+
+
+def unit_trace(matrices: Tensor) -> Tensor:
+    return matrices / trace(matrices)[:, None, None]
+
+
+class AngularForm:
+    """What a covariance would be if its rays faded independently in both polarisations.
+
+    It then depends only on the offset between two antennas. That tells from a few fades what else
+    the same directions can give. A blur in azimuth, with long tails, lets the pilots find new ones.
+    """
+
+    def __init__(self, panel: Panel, constants: TrackerConstants, device: torch.device) -> None:
+        places = torch.cartesian_prod(torch.arange(panel.columns), torch.arange(panel.rows))
+        across, down = (places[:, None] - places).flatten(0, 1).T
+        offsets = (across + panel.columns - 1) * (2 * panel.rows - 1) + down + panel.rows - 1
+        counts = offsets.bincount()[offsets]
+        blur = (-constants.azimuth_blur * across.abs()).exp()
+        blur = blur * (1 - constants.any_azimuth_share * (across != 0))
+        self.offsets, self.weights = offsets.to(device), (blur / counts).to(device)
+        self.places = offsets.argsort(stable=True).to(device)
+        self.ends = offsets.bincount().cumsum(0).to(device) - 1
+
+    def __call__(self, covariance: Tensor) -> Tensor:
+        half = covariance.shape[1] // 2
+        both = covariance[:, :half, :half] + covariance[:, half:, half:]
+        # Differences of a running sum, as scattered sums do not repeat exactly on CUDA.
+        running = both.flatten(1)[:, self.places].cumsum(1)[:, self.ends]
+        sums = running.diff(dim=1, prepend=torch.zeros_like(running[:, :1]))
+        # Averaging along diagonals can leave negative eigenvalues.
+        values, vectors = eigh((sums[:, self.offsets] * self.weights).view_as(both))
+        form = torch.zeros_like(covariance)
+        form[:, :half, :half] = form[:, half:, half:] = (
+            vectors * values.clamp_min(0)[:, None]
+        ) @ vectors.mH
+        return unit_trace(form)
+
+
+class LongTerm:
+    """Three means of the covariance that the window's samples give, each at trace 1.
+
+    `recent` is the last window's, `learnt` forgets within some tens of rounds, and `settled`,
+    which is handed out, within some hundreds. A history is where they start.
+    """
+
+    STATE = ("recent", "learnt", "settled", "worth")
+
+    def __init__(self, context: Context) -> None:
+        self.constants, pilot = context.site.tracker, context.first_pilot
+        self.form = AngularForm(context.panel, self.constants, pilot.device)
+        self.white = identity_like(pilot @ pilot.mH).to(torch.complex64) / pilot.shape[1]
+        self.worth = torch.zeros(len(pilot), device=pilot.device)  # of `learnt`, in rounds
+        if context.historical_covariance is None:
+            sector = unit_trace(pilot @ pilot.mH).to(torch.complex64)
+            start = FIRST_PILOT_SHARE * sector + (1 - FIRST_PILOT_SHARE) * self.white
+        else:
+            values, vectors = proper_history(context.historical_covariance)
+            start = ((vectors * values[:, None]) @ vectors.mH).to(torch.complex64)
+            self.worth += self.constants.history_rounds
+        self.recent = self.learnt = self.settled = start.contiguous()
+
+    def prior(self, lag: Tensor) -> Tensor:
+        """R. The less is known, the more of it is angular form and white."""
+        constants, worth = self.constants, self.worth[:, None, None]
+        doubt = constants.settling_rounds / (constants.settling_rounds + worth)
+        mixed = self.learnt + constants.recent_share * (RC + (1 - RC) * doubt) * (
+            self.recent - self.learnt
+        )
+        smooth = mixed + constants.smoothing * (SM + (1 - SM) * doubt) * (self.form(mixed) - mixed)
+        white = constants.white_share * (1 + 2 * EARLY_ROUNDS / (EARLY_ROUNDS + worth))
+        white = white + LAG_WHITE_SHARE * lag[:, None, None]
+        return hermitian(smooth + white * (self.white - smooth))
+
+    def learn(self, recent: Tensor, received: Tensor) -> None:
+        self.worth = (self.worth + received).clamp_max(MEMORY)
+        self.recent = choose(received, unit_trace(hermitian(recent)), self.recent)
+        self.learnt = self._nearer(self.learnt, self.constants.eagerness, received)
+        self.settled = self._nearer(self.settled, 2.0, received)  # later windows know more
+
+    def _nearer(self, mean: Tensor, rounds: float, received: Tensor) -> Tensor:
+        """`mean` with `recent` added, at the weight of so many `rounds`."""
+        return mean + (received * rounds / (self.worth + rounds))[:, None, None] * (
+            self.recent - mean
+        )

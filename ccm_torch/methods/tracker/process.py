@@ -1,0 +1,77 @@
+"""The Gaussian process behind the tracker: rows of H(t) with the covariance k(t − t′) · R.
+
+The reports see only Y = [H(t) Q_t] over the window, so that is all that is sampled. Given Y, the
+channel at any time is Gaussian, in closed form.
+"""
+
+import torch
+from torch import Tensor
+
+from ccm_torch.core.linalg import finite_or_identity, identity_like
+from ccm_torch.methods.posterior.sampler import times
+
+NUGGET = 1e-3  # of each port's variance: keeps Y's covariance definite in single precision
+DAMPING = 0.03
+
+
+def correlation(doppler: Tensor, lags: Tensor) -> tuple[Tensor, Tensor]:
+    """k at those lags in rounds, and its slope in log `doppler`, which is in radians per round.
+
+    Rays from all around give sin x / x in three dimensions. It is damped, as no user's are so even.
+    """
+    phase = (doppler.view(-1, *[1] * lags.ndim) * lags).abs().clamp_min(1e-6)
+    even, damping = phase.sin() / phase, (-DAMPING * phase.square()).exp()
+    return even * damping, (phase.cos() - even - 2 * DAMPING * phase.square() * even) * damping
+
+
+class Process:
+    """Y's prior for one window, whose last round is now."""
+
+    def __init__(self, pilots: Tensor, long_term: Tensor, doppler: Tensor, noise: Tensor) -> None:
+        """`pilots` is (trials, antennas, rounds · ports), and `noise` a variance per round."""
+        trials, rounds = noise.shape
+        self.pilots, self.long_term, self.doppler = pilots, long_term, doppler
+        self.blocks = (trials, rounds, pilots.shape[2] // rounds, rounds, -1)
+        self.ages = torch.arange(rounds - 1, -1, -1, device=pilots.device)
+        self.seen = torch.bmm(long_term, pilots)  # R Q
+        self.spatial = torch.bmm(pilots.mH, self.seen)
+        self.kernel, self.kernel_slope = correlation(doppler, self.ages[:, None] - self.ages)
+        covariance = self._weighted(self.spatial, self.kernel)
+        diagonal = covariance.diagonal(dim1=1, dim2=2).real
+        diagonal.mul_(1 + NUGGET).add_(noise.repeat_interleave(self.blocks[2], 1))
+        self.factor = torch.linalg.cholesky_ex(finite_or_identity(covariance)).L
+        self.whitener = torch.linalg.solve_triangular(
+            self.factor, identity_like(covariance), upper=False
+        )
+        self.precision = torch.bmm(self.whitener.mH, self.whitener)
+
+    def _weighted(self, matrix: Tensor, by_rounds: Tensor) -> Tensor:
+        scaled = torch.view_as_real(matrix).view(self.blocks) * by_rounds[:, :, None, :, None]
+        return torch.view_as_complex(scaled.view(*matrix.shape, 2))
+
+    def extended(self, earlier: Tensor, noise: Tensor) -> Tensor:
+        """Y from its `earlier` rounds, with the newest drawn from the prior given those."""
+        known = earlier.shape[-1]
+        white = times(earlier.contiguous(), self.whitener[:, :known, :known].mH)
+        newest = times(torch.cat([white, noise], 3), self.factor[:, known:].mH)
+        return torch.cat([earlier, newest], 3)
+
+    def predicted(self, rows: Tensor, ahead: float) -> tuple[Tensor, Tensor]:
+        """For `rows` of Y, the mean rows of H so many rounds ahead, and their covariance."""
+        weights = correlation(self.doppler, self.ages + ahead)[0]
+        cross = self.seen * weights.repeat_interleave(self.blocks[2], 1)[:, None]
+        white = torch.bmm(self.whitener, cross.mH)
+        means = torch.bmm(rows, torch.bmm(self.whitener.mH, white))
+        return means, self.long_term.baddbmm(white.mH, white, alpha=-1)
+
+    def lessons(self, rows: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """From samples of Y's `rows`: the mean covariance of H's rows over the window, under
+        `weights` per round, and the slope of log p(Y) per row in log `doppler`.
+        """
+        pulls = torch.bmm(rows, self.precision)
+        excess = torch.baddbmm(self.precision, pulls.mH, pulls, beta=-1, alpha=1 / rows.shape[1])
+        products = torch.view_as_real(excess) * torch.view_as_real(self.spatial)
+        slope = (products.view(self.blocks).sum((2, 4)) * self.kernel_slope).sum((1, 2))
+        overlaps = (self.kernel * weights[:, None]) @ self.kernel
+        change = torch.bmm(self.seen, self._weighted(excess, overlaps))
+        return self.long_term.baddbmm(change, self.seen.mH), slope

@@ -1,0 +1,89 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from ccm_torch import Status
+from tests.support import few_paths, precision, record, start, study, walking
+
+MOVING = "trial,round,ue,antenna"
+FIELD = {"snr_db": 20, "cqi_step_db": 2}
+
+
+def test_it_beats_type_2_at_equal_bits_learns_and_knows_how_well_it_does():
+    results = study(walking(12, 46), MOVING, methods="tracker,type2", benchmark_every=6, **FIELD)
+    ours, theirs = (results[name]["beam_precision"][:, 20:] for name in results)
+    tracker = results["tracker"]
+    assert ours.mean() > theirs.mean() + 0.05
+    assert abs(tracker["predicted_precision"][:, 20:].mean() - ours.mean()) < 0.05
+    assert 0.83 <= np.mean(ours >= tracker["precision_bound"][:, 20:]) <= 0.97
+    assert tracker["long_term_nmse"][:, -1].mean() < 0.6 * tracker["long_term_nmse"][:, 4].mean()
+
+
+def test_a_history_shortens_the_start():
+    track = walking(12, 300)
+    rows = track[:, 60:].flatten(1, 2)
+    np.save("history.npy", 1e-9 * (rows.mH @ rows).numpy())
+    alone, helped = (
+        study(track[:, :11], MOVING, methods="tracker", history=history, **FIELD)["tracker"]
+        for history in (None, "history.npy")
+    )
+    assert helped["beam_precision"][:, 3:].mean() > alone["beam_precision"][:, 3:].mean() + 0.08
+
+
+def test_a_standing_user_is_served_almost_as_by_posterior():
+    results = study(few_paths(8, rows=2), methods="tracker,posterior", rounds=20, **FIELD)
+    ours, theirs = (results[name]["beam_precision"][:, -1].mean() for name in results)
+    assert ours > theirs - 0.02
+
+
+def test_a_user_too_fast_to_follow_gets_the_long_term_beam():
+    results = study(walking(8, 41, turn=6.0), MOVING, methods="tracker,baseline", **FIELD)
+    ours, theirs = (results[name]["beam_precision"][:, 20:].mean() for name in results)
+    assert ours > theirs and results["tracker"]["predicted_precision"][:, 20:].mean() < 0.5
+
+
+def test_it_recovers_from_a_swap():
+    track = walking(8, 56, turn=0.1)
+    track[:, 30:] = track.roll(1, 0)[:, 30:]
+    reached = study(track, MOVING, methods="tracker", **FIELD)["tracker"]["beam_precision"].mean(0)
+    assert reached[30] < 0.3 and reached[50:].mean() > reached[22:28].mean() - 0.05
+
+
+def test_it_predicts_on_through_lost_reports():
+    track = walking(8, 30)
+    loop, user = start("tracker", track[:, 0], **FIELD)
+    estimates = [
+        loop.step(*replace(user, channel=track[:, t]).report(loop.pilot), torch.full((8,), t < 25))
+        for t in range(28)
+    ]
+    last, bridged = estimates[24], estimates[27]
+    assert (bridged.status == Status.NO_REPORT).all()
+    assert precision(track[:, 28], bridged).mean() > precision(track[:, 28], last).mean() + 0.05
+    assert bridged.predicted_precision.mean() < last.predicted_precision.mean() - 0.03
+
+
+@pytest.mark.parametrize("method", ["posterior", "baseline"])
+def test_a_method_for_fixed_channels_says_when_they_move(method):
+    with pytest.warns(UserWarning) as caught:
+        moving = study(walking(6, 32), MOVING, methods=method)[method]
+    assert any("channel has moved" in str(one.message) for one in caught)
+    flagged = moving["status"][:, -1] == Status.MOVED
+    assert (
+        flagged.sum() >= 4
+        and not moving.get("precision_bound", np.zeros((6, 1)))[flagged, -1].any()
+    )
+    still = study(walking(6, 1)[:, 0], methods=method, rounds=31, **FIELD)[method]
+    assert (still["status"] == Status.SOLVED).all()
+
+
+def test_a_log_is_tracked_and_its_long_term_covariance_written(ccm):
+    channel = few_paths(2)
+    np.savez("log.npz", **record("tracker", channel, 12))
+    np.save("history.npy", (channel.mH @ channel).numpy())
+    flags = ["--method", "tracker", "--ue-antennas", 1, "--history", "history.npy"]
+    assert ccm("estimate", "log.npz", *flags, "--out", "c.npz")[0] == 0
+    found = np.load("c.npz")
+    assert (np.abs(channel.numpy() @ found["beam"][..., None]) ** 2 > 0.9).all()
+    np.testing.assert_allclose(np.einsum("tii->t", found["long_term_covariance"]), 1)
