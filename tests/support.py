@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from ccm_torch import run_study
 from ccm_torch.core.linalg import squared_norm
 from ccm_torch.core.streams import Streams
 from ccm_torch.methods.loop import Loop
@@ -37,13 +38,36 @@ def few_paths(trials, rows=1, seed=0):
     return torch.from_numpy(channel / np.linalg.norm(channel, axis=(1, 2), keepdims=True))
 
 
-def start(method, channel, ports=8, rank="rows", **settings):
+def walking(trials, rounds, turn=0.19, rows=1, seed=0):
+    """Twelve paths in two clusters, each with its own Doppler: (trials, rounds, rows, 32)."""
+    rng = np.random.default_rng(seed)
+    azimuth = rng.uniform(-0.7, 0.7, (trials, 2, 1)) + 0.08 * rng.normal(size=(trials, 2, 6))
+    across = np.exp(1j * np.pi * azimuth.reshape(trials, 12, 1) * np.arange(8))
+    gains = rng.normal(size=(trials, rows, 2, 12, 2)) @ [1, 1j]
+    doppler = turn * np.cos(rng.uniform(0, np.pi, (trials, 1, 12)))
+    phases = np.exp(1j * doppler * np.arange(rounds)[:, None])
+    track = np.einsum("tupk,tkc,tsk->tsupc", gains, across, phases).repeat(2, -1)
+    track = track.reshape(trials, rounds, rows, 32)
+    return torch.from_numpy(
+        track / np.linalg.norm(track.reshape(trials, -1), axis=1)[:, None, None, None] * rounds**0.5
+    )
+
+
+def study(channels, axes="trial,ue,antenna", **settings):
+    """The per-trial results of `run_study` on an array, by method."""
+    np.save("channels.npy", np.asarray(channels))
+    return run_study(channels="channels.npy", axes=axes, workers=1, **settings).trials
+
+
+def start(method, channel, ports=8, rank="rows", history=None, site=None, **settings):
     """A loop, and the UE that answers it."""
     settings, device = MethodSettings(**settings), channel.device
     panel = panel_for(channel.shape[2], settings.panel)
     first = best_sector(channel, sector_pilots(panel, port_layout(ports)).to(device))
     rank = channel.shape[1] if rank == "rows" else rank
-    loop = Loop(resolve_method(method), first, settings, rank=rank)
+    loop = Loop(
+        resolve_method(method), first, settings, rank=rank, historical_covariance=history, site=site
+    )
     streams = Streams(0, "ue", range(len(channel)), device)
     noise = (settings.ceq_db, settings.snr_db, settings.cqi_step_db)
     return loop, UserEquipment(channel, loop.context.codebook, streams, *noise)

@@ -7,7 +7,11 @@ from torch import Tensor
 
 from ccm_torch.core.status import Status
 from ccm_torch.methods.protocols import Context, Estimate, Report
-from ccm_torch.methods.trace_bound import historical_precision, historical_trace_bound
+from ccm_torch.methods.trace_bound import (
+    bound_from_reports,
+    historical_precision,
+    historical_trace_bound,
+)
 from ccm_torch.nr.atoms import GainMap
 from ccm_torch.solver.centre import solve_centre
 from ccm_torch.solver.point import Point
@@ -20,7 +24,9 @@ MOST_FAILURES = 3  # in a row; then a trial is given up, as each costs every saf
 class AnalyticCentre:
     """Solves the centre problem each round, starting from the last round's solution."""
 
+    STATE = ("problem", "point", "collapsed", "failures", "residual", "bound")
     use_pmi = True
+    takes_top_index = False  # it gives no equality
 
     def __init__(self, context: Context) -> None:
         trials, antennas, _ = context.first_pilot.shape
@@ -39,6 +45,7 @@ class AnalyticCentre:
         self.failures = torch.zeros_like(self.collapsed, dtype=torch.int64)
         self.residual = self.point.diagonal.new_full((trials,), torch.inf)
         self.bound = self.point.diagonal.new_full((trials,), settings.trace_bound or 1.0)
+        self.bound_is_set = False
         self.typical_precision = historical_precision(context)
 
     def update(self, report: Report) -> Estimate:
@@ -55,6 +62,8 @@ class AnalyticCentre:
 
     def conclude(self, reports: Sequence[Report]) -> tuple[Estimate, Tensor]:
         """For a whole log, in place of `update`: its last estimate, and each round's status."""
+        if self.context.settings.cqi_table and not self.context.settings.trace_bound:
+            self.bound, self.bound_is_set = bound_from_reports(self.context, reports), True
         for report in reports:
             self._record(report, report.received)
         solution, statuses = solve_log(self.problem)
@@ -62,10 +71,12 @@ class AnalyticCentre:
         return self._estimate(solution.status), statuses
 
     def _record(self, report: Report, wanted: Tensor) -> None:
+        settings, first = self.context.settings, report.received & ~self.problem.reported.any(1)
         if self.typical_precision is not None:
-            first = report.received & ~self.problem.reported.any(1)
             bound = historical_trace_bound(self.context, report, self.typical_precision)
             self.bound = torch.where(first, bound, self.bound)
+        elif settings.cqi_table and not settings.trace_bound and not self.bound_is_set:
+            self.bound = torch.where(first, bound_from_reports(self.context, [report]), self.bound)
         cqi = report.cqi / self.bound
         self.problem = self.problem.with_report(report.pilot, report.pmi, cqi, wanted)
 
@@ -77,4 +88,5 @@ class AnalyticCentre:
 class CqiOnlyCentre(AnalyticCentre):
     """The centre without the PMI inequalities."""
 
+    STATE = AnalyticCentre.STATE
     use_pmi = False

@@ -7,7 +7,10 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from ccm_torch.core.linalg import squared_norm
+from ccm_torch.core.status import Status
 from ccm_torch.methods.protocols import Context, Estimate, Report
+from ccm_torch.nr.catalogue import Catalogue
 from ccm_torch.nr.type1 import dft_beams
 
 # The port space as a product of spaces that have a complete set of mutually unbiased bases.
@@ -43,23 +46,51 @@ def unbiased_bases(dimension: int) -> list[Tensor]:
 
 
 class BeamAverage:
-    """Ĉ = (1/T) Σ_t η_t Q_t v_t v_tᴴ Q_tᴴ."""
+    """Ĉ = (1/T) Σ_t η_t Q_t W_t W_tᴴ Q_tᴴ."""
+
+    STATE = ("total", "count", "first_cqi", "moved")
+    takes_higher_ranks = True
 
     def __init__(self, context: Context) -> None:
         trials, antennas, _ = context.first_pilot.shape
-        self.codebook = context.codebook
+        self.context = context
+        self.catalogue = Catalogue.of(context.ports, 1, context.first_pilot.device)
         self.total = context.first_pilot.new_zeros(trials, antennas, antennas)
         self.count = self.total.real.new_zeros(trials)
+        self.first_cqi = torch.full_like(self.count, torch.nan)  # on the first pilot
+        self.moved = self.count > 0
 
     def update(self, report: Report) -> Estimate:
-        beam = report.pilot @ self.codebook.T[report.pmi][..., None]
-        self.total = self.total + (report.cqi * report.received)[:, None, None] * (beam @ beam.mH)
+        if report.ri is None:
+            beams = report.pilot @ self.context.codebook.T[report.pmi][..., None]
+        else:
+            beams = report.pilot @ self.catalogue.precoder(report.ri, report.pmi)
+        self.total = self.total + (report.cqi * report.received)[:, None, None] * (beams @ beams.mH)
         self.count = self.count + report.received
-        return Estimate(self.total / self.count.clamp_min(1)[:, None, None])
+        self._compare_with_first(report)
+        status = self.moved * Status.MOVED.value
+        return Estimate(self.total / self.count.clamp_min(1)[:, None, None], status)
+
+    def _compare_with_first(self, report: Report) -> None:
+        """Its own pilots come round again, and a fixed channel then gives the same CQI."""
+        settings, first = self.context.settings, self.context.first_pilot
+        if settings.ceq_db is not None or (settings.max_rank or 1) > 1 or report.ri is not None:
+            return
+        again = report.received & (squared_norm(report.pilot - first) < 1e-12 * squared_norm(first))
+        low, high = report.cqi_interval
+        noise_db = 0.0 if settings.snr_db is None else 30 * 10 ** (-settings.snr_db / 20)
+        rounding_db = 6.0 if settings.cqi_table else settings.cqi_step_db or 0.0
+        leeway = 10 ** (min(1.0 + noise_db + rounding_db, 100) / 10)
+        differs = (low > self.first_cqi * leeway) | (high < self.first_cqi / leeway)
+        self.moved = self.moved | (again & differs)
+        closed = (low > 0) & high.isfinite()
+        self.first_cqi = report.cqi.where(again & closed & self.first_cqi.isnan(), self.first_cqi)
 
 
 class UnbiasedBases:
     """Q_t = Q_1 (A ⊗ B), cycling through mutually unbiased bases, the last factor fastest."""
+
+    STATE = ("answered",)
 
     def __init__(self, context: Context) -> None:
         self.first_pilot = context.first_pilot

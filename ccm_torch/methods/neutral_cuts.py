@@ -56,6 +56,8 @@ def spectrum_in_units_of_b(estimate: Estimate) -> tuple[Tensor, Tensor]:
 class NeutralCut:
     """The paper's pilots, with the strategies named in the settings."""
 
+    STATE = ("history", "previous")
+
     def __init__(self, context: Context) -> None:
         self.context = context
         self.settings = context.settings
@@ -110,6 +112,8 @@ class NeutralCut:
 class RandomCut(NeutralCut):
     """The paper's pilots with a random X, whatever the settings say."""
 
+    STATE = NeutralCut.STATE
+
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.settings = replace(context.settings, rotation="random")
@@ -117,6 +121,8 @@ class RandomCut(NeutralCut):
 
 class PrincipalCut:
     """Proposition 1 with X a random basis of the N_P leading eigenvectors of Ĉ."""
+
+    STATE = ()
 
     def __init__(self, context: Context) -> None:
         self.streams = context.streams

@@ -1,16 +1,19 @@
 """What an estimator and a pilot design are given, and what they return."""
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, Self
 
 import torch
 from torch import Tensor
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.linalg import eigh_descending
+from ccm_torch.core.status import Status
 from ccm_torch.core.streams import Streams
 from ccm_torch.methods.settings import MethodSettings
+from ccm_torch.methods.site import Site, shipped_site
 from ccm_torch.nr.panel import Panel
 
 
@@ -25,7 +28,8 @@ class Context:
     settings: MethodSettings
     streams: Streams  # the only source of randomness
     rank: int | None  # of C: the UE's antennas if the channel is narrowband; None if unknown
-    historical_covariance: Tensor | None  # (trials, antennas, antennas), to estimate b from
+    historical_covariance: Tensor | None  # (trials, antennas, antennas), at any scale
+    site: Site = field(default_factory=shipped_site)  # the fitted constants
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,18 @@ class Report:
     pmi: Tensor  # (trials,), from 0
     cqi: Tensor  # (trials,), linear
     received: Tensor  # (trials,); where False, `pmi` and `cqi` are placeholders to ignore
+    ri: Tensor | None = None  # the rank, whose codebook `pmi` indexes; None if all are 1
+    cqi_low: Tensor | None = None  # for a CQI index, the ends of its interval: 0 or ∞ if open
+    cqi_high: Tensor | None = None
+    sinr: Tensor | None = None  # roughly the SINR that the index stands for, as sent
+    power: Tensor | None = None  # of the pilot as sent, over the first pilot's; None means 1
+
+    @property
+    def cqi_interval(self) -> tuple[Tensor, Tensor]:
+        """An exact gain is the interval of width zero."""
+        if self.cqi_low is None or self.cqi_high is None:
+            return self.cqi, self.cqi
+        return self.cqi_low, self.cqi_high
 
 
 @dataclass(frozen=True)
@@ -48,6 +64,12 @@ class Estimate:
     trace_bound: Tensor | None = None  # the b in use
     predicted_precision: Tensor | None = None  # expected beam precision
     precision_bound: Tensor | None = None  # the beam precision exceeds this with probability 0.9
+    long_term_covariance: Tensor | None = None  # over many fades, at trace 1
+
+    def with_spectrum(self, values: Tensor, vectors: Tensor) -> Self:
+        """For an estimator that has decomposed Ĉ already."""
+        vars(self)["spectrum"] = (values, vectors)
+        return self
 
     @cached_property
     def spectrum(self) -> tuple[Tensor, Tensor]:
@@ -66,13 +88,30 @@ class Estimate:
             raise InputError(f"layers must be from 1 to {self.covariance.shape[-1]}, not {layers}")
         return self.spectrum[1][..., :layers]
 
+    def describe(self) -> str:
+        codes = (
+            [Status.SOLVED] * len(self.covariance) if self.status is None else self.status.tolist()
+        )
+        text = ", ".join(f"{n} {Status(code).name.lower()}" for code, n in Counter(codes).items())
+        if self.predicted_precision is not None:
+            text += f", predicted precision {self.predicted_precision.nanmean():.3f}"
+        if self.precision_bound is not None:
+            text += f", 90% bound {self.precision_bound.nanmean():.3f}"
+        return text
+
+    def __repr__(self) -> str:
+        return f"<Estimate {tuple(self.covariance.shape)}: {self.describe()}>"
+
     def tensors(self) -> dict[str, Tensor]:
         """The fields that are set."""
         return {name: value for name, value in vars(self).items() if torch.is_tensor(value)}
 
 
 class Estimator(Protocol):
-    """Built once per batch of trials, then updated once per round."""
+    """Built once per batch of trials, then updated once per round.
+
+    It is spared reports of rank 2 and up, unless its class sets `takes_higher_ranks = True`.
+    """
 
     def __init__(self, context: Context) -> None: ...
 

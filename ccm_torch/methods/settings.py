@@ -1,9 +1,13 @@
 """What a base station knows before the first report."""
 
 from dataclasses import dataclass
+from os import PathLike
+from typing import Literal, TypedDict
 
-from ccm_torch.core.limits import MAX_UE_ANTENNAS
+from ccm_torch.core.errors import InputError
+from ccm_torch.core.limits import MAX_ANTENNAS, MAX_UE_ANTENNAS
 from ccm_torch.core.options import Options, option
+from ccm_torch.nr.panel import MAX_RANK
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +36,13 @@ class MethodSettings(Options):
     snr_db: float | None = option(
         None, float, "fixed noise floor under the fixed pilot power", low=-60, high=300
     )
+    cqi_table: int | None = option(
+        None, int, "CQIs are 4-bit indices of this table of TS 38.214", low=1, high=3
+    )
+    max_rank: int | None = option(
+        None, int, "the highest rank that the UE may report (default: 1)", low=1, high=MAX_RANK
+    )
+    codebook_mode: int = option(1, int, "the Type I codebook mode", low=1, high=2)
     seed: int = option(0, int, "seed of every random draw", low=0, high=2**63 - 1)
 
     trace_bound: float | None = option(
@@ -51,3 +62,62 @@ class MethodSettings(Options):
     )
 
     chains: int = option(12, int, "Markov chains per trial in posterior", low=4, high=1024)
+    best_sector: bool = option(
+        True, bool, "a first pilot that is one of the sectors was chosen as the user's best"
+    )
+    site: str | None = option(None, str, "constants from `ccm fit` for posterior and tracker")
+
+    cell_users: int | None = option(
+        None, int, "this many consecutive trials share a cell", low=1, high=MAX_ANTENNAS
+    )
+    shared_pilots: bool = option(False, bool, "send one pilot per round to the whole cell")
+    shared_design: str = option(
+        "joint",
+        str,
+        "that pilot: from all users' estimates, for each user in turn, or random",
+        choices=("joint", "turns", "random"),
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.cqi_table and self.cqi_step_db:
+            raise InputError("cqi_table and cqi_step_db both round the CQI; give one of them")
+
+    def check_cells(self, trials: int, antennas: int) -> None:
+        users = self.cell_users
+        if self.shared_pilots and not users:
+            raise InputError("shared_pilots needs cell_users, the number who share a pilot")
+        if users and users > antennas:
+            raise InputError(
+                f"cell_users is {users}, but {antennas} antennas serve at most {antennas}"
+            )
+        if users and trials % users:
+            raise InputError(f"cell_users is {users}, which does not divide the {trials} trials")
+
+
+class MethodKeywords(TypedDict, total=False):
+    """`MethodSettings` as keyword arguments, for editors. A test keeps the two in step."""
+
+    panel: str | None
+    port_layout: str | None
+    ue_antennas: int | None
+    cqi_step_db: float | None
+    ceq_db: float | None
+    snr_db: float | None
+    cqi_table: int | None
+    max_rank: int | None
+    codebook_mode: int
+    seed: int
+    trace_bound: float | None
+    known_trace: bool
+    regularisation: float
+    codeword: Literal["mixture", "random", "reuse"]
+    mixture_threshold_db: float
+    spectrum: Literal["equal", "sampled"]
+    rotation: Literal["designed", "random"]
+    chains: int
+    best_sector: bool
+    site: str | PathLike[str] | None
+    cell_users: int | None
+    shared_pilots: bool
+    shared_design: Literal["joint", "turns", "random"]

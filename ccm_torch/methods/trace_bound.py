@@ -1,5 +1,7 @@
 """The supplement's estimate of the trace bound b from a historical covariance."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -8,6 +10,7 @@ from ccm_torch.methods.protocols import Context, Report
 from ccm_torch.nr.sectors import best_sector, sector_pilots
 
 RANDOM_PILOTS = 64  # L
+TYPICAL_PRECISION = 0.6  # of a Type I beam behind a sector pilot; b need be right only roughly
 
 
 def historical_precision(context: Context) -> Tensor | None:
@@ -36,3 +39,11 @@ def historical_trace_bound(context: Context, report: Report, precision: Tensor) 
     beam = report.pilot @ context.codebook.T[report.pmi][..., None]
     ue_antennas = context.settings.ue_antennas or 2
     return ue_antennas * report.cqi / (precision * abs2(beam).sum((1, 2)))
+
+
+def bound_from_reports(context: Context, reports: Sequence[Report]) -> Tensor:
+    """For CQI indices, of unknown unit: the same rule on the strongest report, with α fixed."""
+    precision = reports[0].cqi.new_full((), TYPICAL_PRECISION)
+    bounds = [historical_trace_bound(context, one, precision) * one.received for one in reports]
+    highest = torch.stack(bounds).nan_to_num(0).amax(0)
+    return highest.where(highest > 0, 1.0)

@@ -11,7 +11,8 @@ from ccm_torch.methods import analytic_centre
 from ccm_torch.methods.names import METHODS
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type2 import type2_beam
-from ccm_torch.simulation.block import Truth
+from ccm_torch.simulation import scores
+from ccm_torch.simulation.truth import Truth
 from ccm_torch.solver import attempts, verdicts
 from ccm_torch.solver.point import Point
 from tests.support import CPU, play, rayleigh, start
@@ -47,19 +48,25 @@ def test_the_solvers_steps_run_on_fake_tensors(step):
     [
         *((method, {}) for method in METHODS),
         ("cutting-plane", {"spectrum": "sampled", "codeword": "reuse"}),
-        ("posterior", {"rank": None}),
+        (
+            "posterior",
+            {"rank": None, "history": torch.eye(16).to(META, torch.complex128).expand(3, -1, -1)},
+        ),
+        ("tracker", {"cell_users": 3, "shared_pilots": True}),
     ],
 )
 def test_whole_rounds_run_on_fake_tensors(method, settings, monkeypatch):
     monkeypatch.setattr(analytic_centre, "solve_centre", one_step)
     monkeypatch.setattr("ccm_torch.methods.posterior.estimator.EARLY_TRAJECTORIES", 0)
-    monkeypatch.setattr("ccm_torch.methods.posterior.sampler.LEAPFROG_STEPS", 2)
+    monkeypatch.setattr("ccm_torch.methods.posterior.estimator.LEAPFROG_STEPS", 2)
+    monkeypatch.setattr("ccm_torch.methods.tracker.estimator.LEAPFROG_STEPS", 2)
     channel = rayleigh(3, 2, 16).to(META)
     loop, user = start(method, channel, ceq_db=10, snr_db=10, cqi_step_db=2, **settings)
     with FakeTensorMode(allow_non_fake_inputs=True):
         truth = Truth(channel)
-        scores = truth.score(play(loop, user, 2)[-1], truth.power)
-        results = (*scores.values(), loop.pilot)
+        estimate = play(loop, user, 2)[-1]
+        errors = scores.covariance_errors(truth, estimate.covariance)
+        results = (*errors.values(), scores.beam_precision(truth, estimate.beam), loop.pilot)
     assert all(result.device == META and len(result) == 3 for result in results)
 
 
@@ -80,10 +87,11 @@ def test_a_round_of_the_papers_method_waits_at_most_20_times():
     assert waits <= 20 and operations < 6000
 
 
-def test_the_samplers_work_per_round_does_not_grow_with_the_batch():
-    loops = [start("posterior", rayleigh(trials, 2, 16)) for trials in (2, 64)]
+@pytest.mark.parametrize("method", ["posterior", "tracker"])
+def test_the_samplers_work_per_round_does_not_grow_with_the_batch(method):
+    loops = [start(method, rayleigh(trials, 2, 16)) for trials in (2, 64)]
     small, large = (count(lambda pair=pair: play(*pair, 1)) for pair in loops)
-    assert small == large and large[0] == 4
+    assert small == large and large[0] <= 3
 
 
 @pytest.mark.gpu

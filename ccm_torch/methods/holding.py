@@ -1,0 +1,41 @@
+"""Checking what a method returns, and holding the last good estimate where it is no good."""
+
+import torch
+from torch import Tensor
+
+from ccm_torch.core.batch import all_finite, choose, per_trial
+from ccm_torch.core.errors import InputError
+from ccm_torch.core.status import Status
+from ccm_torch.methods.protocols import Estimate, Report
+
+
+def held(
+    fresh: object, earlier: Estimate | None, report: Report, source: str, predicts: bool
+) -> Estimate:
+    """An estimator that `predicts` has something new to say even without a report."""
+    if not isinstance(fresh, Estimate):
+        raise InputError(f"{source} must return an Estimate, not {type(fresh).__name__}")
+    trials, antennas, _ = report.pilot.shape
+    blank = report.pilot.new_zeros(trials, antennas, antennas)
+    fields = fresh.tensors() | {"covariance": checked(fresh.covariance, blank, source)}
+    status = fields.pop("status", torch.zeros_like(report.pmi))
+    finite = all_finite(fields["covariance"])
+    good = finite & (report.received | predicts)
+    before = earlier.tensors() if earlier else {"covariance": blank}
+    kept = {
+        name: torch.where(per_trial(good, value), value, before.get(name, torch.nan))
+        for name, value in fields.items()
+    }
+    status = status.masked_fill(~(finite & report.received), Status.FAILED.value)
+    estimate = Estimate(**kept, status=status)
+    if earlier and "spectrum" in vars(fresh) and fresh.covariance.dtype == blank.dtype:
+        parts = zip(fresh.spectrum, earlier.spectrum, strict=True)
+        estimate.with_spectrum(*(choose(good, new, old) for new, old in parts))
+    return estimate
+
+
+def checked(value: object, like: Tensor, source: str) -> Tensor:
+    if not isinstance(value, Tensor) or value.shape != like.shape:
+        found = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
+        raise InputError(f"{source} must give a tensor of shape {tuple(like.shape)}, not {found}")
+    return value.detach().to(like).resolve_conj()

@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+import torch
+
+from ccm_torch import BaseStation, InputError, Status, first_pilots
+from ccm_torch.core.linalg import polar_factor, squared_norm
+from ccm_torch.nr.handset import Handset
+from ccm_torch.nr.panel import Panel
+from ccm_torch.nr.sectors import best_sector
+from tests.support import CPU, few_paths, precision, rayleigh, study
+
+
+def handset(snr_db, max_rank=1, mode=1):
+    return Handset(
+        Panel(2, 2),
+        CPU,
+        max_rank=max_rank,
+        mode=mode,
+        snr=10 ** (snr_db / 10),
+        table=2,
+        offset_db=1.0,
+    )
+
+
+@pytest.mark.parametrize("method", ["posterior", "tracker"])
+def test_the_power_is_steered_off_the_top_of_the_table_and_never_over_the_first(method):
+    channel, user, indices = few_paths(6, rows=2), handset(45, mode=2), []
+    first = best_sector(channel, first_pilots())
+    station = BaseStation(method, first, ue_antennas=2, cqi_table=2, codebook_mode=2)
+    for _ in range(18):
+        assert (squared_norm(station.pilot) <= 8 + 1e-9).all()
+        pmi, cqi, ri = user.report((channel @ station.pilot)[:, None])
+        estimate = station.update(pmi, cqi, ri=ri)
+        indices.append(cqi)
+    assert (indices[0] == 15).all() and (torch.stack(indices[4:]) == 15).float().mean() < 0.05
+    assert precision(channel, estimate).mean() > 0.93
+
+
+def test_index_0_is_a_report():
+    results = study(few_paths(6), methods="posterior", cqi_table=1, data_snr_db=-30, rounds=12)
+    assert (results["posterior"]["status"] == Status.SOLVED).all()
+    assert results["posterior"]["beam_precision"][:, -1].mean() > 0.85
+
+
+def test_a_log_of_rank_2_reports_gives_the_beam_or_is_skipped_and_counted(ccm):
+    channel = few_paths(3, rows=2) * torch.tensor([1.2, 0.7])[:, None]
+    pilots = (
+        best_sector(channel, first_pilots())[:, None]
+        + 0.3 * rayleigh(60, 32, 8).view(3, 20, 32, 8) * 16
+    )
+    pilots = polar_factor(pilots.flatten(0, 1))
+    pmi, cqi, ri = handset(30, 2).report((channel.repeat_interleave(20, 0) @ pilots)[:, None])
+    arrays = {"pmi": pmi, "cqi_index": cqi, "ri": ri}
+    np.savez(
+        "log.npz",
+        Q=pilots.view(3, 20, 32, 8),
+        **{name: x.view(3, 20) for name, x in arrays.items()},
+    )
+    command = ["estimate", "log.npz", "--cqi-table", 2, "--ue-antennas", 2, "--out", "c.npz"]
+    assert (ri == 2).float().mean() > 0.9 and ccm(*command)[0] == 0
+    gains = squared_norm(channel @ torch.from_numpy(np.load("c.npz")["beam"])[..., None])
+    assert (gains / torch.linalg.matrix_norm(channel, 2).square()).mean() > 0.8
+    assert (
+        f"{(ri == 2).sum()} of 60 reports were skipped" in ccm(*command, "--method", "cqi-only")[2]
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*skipped")
+@pytest.mark.parametrize("method", ["posterior", "tracker", "baseline", "cutting-plane"])
+def test_every_method_gets_somewhere_with_a_ue_of_rank_4(method):
+    settings = {"cqi_table": 2, "max_rank": 4, "data_snr_db": 35, "rounds": 8}
+    results = study(few_paths(3, rows=4), methods=method, **settings)[method]
+    assert not (results["status"] == Status.FAILED).any()
+    assert results["beam_precision"][:, -1].mean() > 0.3  # a random beam has 0.07
+
+
+@pytest.mark.parametrize(
+    ("report", "cause"),
+    [
+        ((512, 3, 2), "from 0 to 511"),
+        ((0, 3, 5), "ranks above 4"),
+        ((0, 16, 1), "index from 0 to 15"),
+        ((0, 3, 0), "from 1 to 4"),
+    ],
+)
+def test_a_station_refuses_an_index_outside_its_table(report, cause):
+    station = BaseStation("baseline", first_pilots()[3], cqi_table=2)
+    with pytest.raises(InputError, match=cause):
+        station.update(*report[:2], ri=report[2])
+
+
+def test_a_station_warns_of_indices_taken_for_gains():
+    with pytest.warns(UserWarning, match="cqi_table"):
+        BaseStation("baseline", first_pilots()[3], users=3).update([1, 2, 3], [7, 9, 15])
