@@ -1,105 +1,122 @@
-"""One block of one curve: the Monte-Carlo loop and its metrics."""
+"""One block of one scenario: the Monte-Carlo loop."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ccm_torch.core.linalg import abs2, eigh_descending, squared_norm
-from ccm_torch.core.streams import Streams
+from ccm_torch.core.linalg import squared_norm
+from ccm_torch.core.linalg import trace as trace_of
+from ccm_torch.core.status import Status
 from ccm_torch.files.arrays import Array
 from ccm_torch.methods.loop import Loop
-from ccm_torch.methods.protocols import Estimate
+from ccm_torch.methods.precoding import cell_precoder
 from ccm_torch.nr.sectors import best_sector, sector_pilots
-from ccm_torch.nr.type1 import codewords
-from ccm_torch.nr.type2 import type2_beam
-from ccm_torch.nr.ue import UserEquipment
+from ccm_torch.simulation import scores
+from ccm_torch.simulation.benchmarks import BEAMS
 from ccm_torch.simulation.scenario import Scenario
+from ccm_torch.simulation.truth import Track, Truth
+from ccm_torch.simulation.users import Users
 
 _PASSED_ON = ("status", "kkt_residual", "predicted_precision", "precision_bound")
 
-
-class Truth:
-    """The true channels of a block, scaled to tr C = 1, and how estimates score on them."""
-
-    def __init__(self, factors: Tensor) -> None:
-        self.channel = factors * squared_norm(factors).rsqrt()[:, None, None]
-        self.covariance = self.channel.mH @ self.channel
-        self.power = squared_norm(self.covariance)
-        values, vectors = eigh_descending(self.covariance)
-        self.best_gain, self.best_beam = values[:, 0], vectors[..., 0]
-
-    def beam_precision(self, beam: Tensor) -> Tensor:
-        """wᴴCw / λ_max(C)."""
-        return squared_norm(self.channel @ beam[..., None]) / self.best_gain
-
-    def score(self, estimate: Estimate, scale: Tensor) -> dict[str, Tensor]:
-        """`scale` is the trace of the C that the UE reported on."""
-        squared = squared_norm(self.covariance - estimate.covariance / scale[:, None, None])
-        told = {name: value for name, value in estimate.tensors().items() if name in _PASSED_ON}
-        return told | {
-            "rmse": squared.sqrt() / self.covariance.shape[-1],
-            "nmse": squared / self.power,
-            "beam_precision": self.beam_precision(estimate.beam),
-        }
+Scores = dict[str, Tensor]
 
 
 def simulate(scenario: Scenario, trials: range, device: torch.device) -> dict[str, Array]:
     """Per-trial results, each (trials, rounds), and the last estimates as `C` if they are kept."""
-    truth = Truth(scenario.source.draw(trials).to(device))
-    if scenario.pairing is None:
-        precision = truth.beam_precision(_benchmark_beam(scenario, truth)).numpy(force=True)
-        return {"beam_precision": np.repeat(precision[:, None], scenario.settings.rounds, 1)}
-
-    frobenius = scenario.settings.normalisation == "frobenius"
-    scale = truth.power.rsqrt() if frobenius else torch.ones_like(truth.power)
-    channel, scores = truth.channel * scale.sqrt()[:, None, None], []
-    for estimate in _rounds(scenario, trials, channel):
-        scores.append(truth.score(estimate, scale))
-    results = {name: torch.stack([row[name] for row in scores], 1) for name in scores[0]}
-    results["status"] = results["status"].to(torch.int8)
-    if scenario.settings.save_estimates:
-        results["C"] = estimate.covariance / scale[:, None, None]
+    track = Track(scenario.source, trials, scenario.rounds, device)
+    rounds = _benchmark(scenario, track) if scenario.pairing is None else _method(scenario, track)
+    rows, last = [], {}
+    for row in rounds:
+        last = {"C": row.pop("C")} if "C" in row else {}
+        rows.append(row)
+    results = {name: torch.stack([row[name] for row in rows], 1) for name in rows[0]} | last
     return {name: values.numpy(force=True) for name, values in results.items()}
 
 
-def _rounds(scenario: Scenario, trials: range, channel: Tensor) -> Iterator[Estimate]:
+def _benchmark(scenario: Scenario, track: Track) -> Iterator[Scores]:
+    every = scenario.report_every if track.source.moves else scenario.rounds
+    for done, (now, then) in enumerate(track):
+        if done % every == 0:
+            beam = BEAMS[scenario.method](scenario, track.trials, now)
+            known = (
+                now.covariance
+                if scenario.method == "perfect"
+                else beam[..., None] * beam[:, None].conj()
+            )
+        if done == 0 or track.source.moves:
+            row = {"beam_precision": scores.beam_precision(then, beam)}
+            row |= _cell_scores(scenario, then, beam, known, torch.ones_like(beam.real[:, 0]))
+        yield row
+
+
+def _method(scenario: Scenario, track: Track) -> Iterator[Scores]:
+    for loop, then, trace in play(scenario, track):
+        assert loop.estimate is not None
+        estimate, told = loop.estimate, loop.estimate.tensors()
+        if scenario.settings.cqi_table:  # an index does not tell the scale
+            trace = trace_of(estimate.covariance).clamp_min(1e-300)
+        covariance = estimate.covariance / trace[:, None, None]
+        row = {name: told[name] for name in _PASSED_ON if name in told}
+        row |= scores.covariance_errors(then, covariance)
+        row["status"] = row["status"].to(torch.int8)
+        row["beam_precision"] = scores.beam_precision(then, estimate.beam)
+        row |= _cell_scores(
+            scenario, then, estimate.beam, covariance, row["status"] != Status.FAILED
+        )
+        if (long_term := estimate.long_term_covariance) is not None:
+            row["long_term_nmse"] = scores.long_term_error(track.mean_covariance, long_term)
+        yield row | ({"C": covariance} if scenario.settings.save_estimates else {})
+
+
+def _cell_scores(
+    scenario: Scenario, truth: Truth, beam: Tensor, covariance: Tensor, served: Tensor
+) -> Scores:
+    """Each user's rate, and beside it the sum over its cell."""
+    settings, snr = scenario.settings, 10 ** (scenario.settings.data_snr_db / 10)
+    if not (users := settings.cell_users):
+        return {}
+    precoder = cell_precoder(settings.precoder, beam, covariance, users, snr)
+    rates = scores.user_rates(truth, precoder, snr) * served
+    return {"user_rate": rates, "sum_rate": rates.view(-1, users).sum(1).repeat_interleave(users)}
+
+
+def play(scenario: Scenario, track: Track) -> Iterator[tuple[Loop, Truth, Tensor]]:
+    """After each round: the loop, the channel that its beam meets, and the mean of tr C."""
+    power = squared_norm(track.mean_covariance)
+    trace = (
+        power.rsqrt() if scenario.settings.normalisation == "frobenius" else torch.ones_like(power)
+    )
+    users, everyone, loop = Users(scenario, track.trials, trace), trace > 0, None
+    for now, then in track:
+        loop = loop or _start(scenario, track, now.channel)
+        pmi, cqi, ri = users.report(now, loop.pilot)
+        loop.step(pmi, cqi, everyone, ri)
+        yield loop, then, trace
+
+
+def _start(scenario: Scenario, track: Track, channel: Tensor) -> Loop:
     assert scenario.pairing is not None
-    settings, device, history = scenario.settings, channel.device, None
-    if settings.trace_bound is None and settings.normalisation == "frobenius":
+    settings, history = scenario.settings, scenario.historical_covariance(track.trials)
+    if (
+        settings.trace_bound is None
+        and settings.normalisation == "frobenius"
+        and not settings.cqi_table
+    ):
         # The paper's b = N_U needs rank C ≤ N_U; √N_A bounds the trace at any rank.
-        bound = scenario.rank or math.sqrt(scenario.panel.size)
-        settings = replace(settings, trace_bound=bound)
-    if settings.trace_bound is None and settings.normalisation == "historical":
-        history = Truth(scenario.source.history(trials).to(device)).covariance
-    first_pilot = best_sector(channel, sector_pilots(scenario.panel, scenario.ports).to(device))
-    loop = Loop(
+        settings = replace(settings, trace_bound=scenario.rank or math.sqrt(scenario.panel.size))
+    sectors = sector_pilots(scenario.panel, scenario.ports).to(track.device)
+    sharing = settings.cell_users or 1 if settings.shared_pilots else 1
+    first_pilot = best_sector(channel.unflatten(0, (-1, sharing)).flatten(1, 2), sectors)
+    return Loop(
         scenario.pairing,
-        first_pilot,
+        first_pilot.repeat_interleave(sharing, 0),
         settings,
         rank=scenario.rank,
-        first_trial=trials.start,
-        historical_covariance=history,
+        first_trial=track.trials.start,
+        historical_covariance=None if history is None else history.to(track.device),
+        site=scenario.site,
     )
-    user = UserEquipment(
-        channel,
-        loop.context.codebook,
-        Streams(settings.seed, "ue", trials, device),
-        ceq_db=settings.ceq_db,
-        snr_db=settings.snr_db,
-        cqi_step_db=settings.cqi_step_db,
-    )
-    everyone = torch.ones(len(trials), dtype=torch.bool, device=device)
-    for _ in range(settings.rounds):
-        yield loop.step(*user.report(loop.pilot), everyone)
-
-
-def _benchmark_beam(scenario: Scenario, truth: Truth) -> Tensor:
-    """What a UE that saw every antenna would report in one shot."""
-    if scenario.method == "type2":
-        return type2_beam(truth.best_beam, scenario.panel, scenario.settings.type2_beams)
-    codebook = codewords(scenario.panel).to(truth.channel.device)
-    return codebook.T[abs2(truth.channel @ codebook).sum(1).argmax(1)]

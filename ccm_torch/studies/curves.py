@@ -4,47 +4,37 @@ import hashlib
 import itertools
 import json
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from ccm_torch.channels.sources import FileSource, ModelSource, Source
-from ccm_torch.core.errors import InputError, unknown_name
+from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_CURVES, MAX_RESULT_ENTRIES, check_limit
 from ccm_torch.execution.manifest import CurveRecord
 from ccm_torch.files.arrays import Array
-from ccm_torch.files.channel_file import read_channel_file
-from ccm_torch.methods.names import BENCHMARKS, resolve_method
+from ccm_torch.methods.names import BENCHMARKS, METHODS, resolve_method
 from ccm_torch.nr.panel import Panel, port_layout
 from ccm_torch.nr.sectors import sector_pilots
-from ccm_torch.nr.type1 import index_ranges
+from ccm_torch.nr.type1 import check_rank, index_ranges, pmi_ranges
 from ccm_torch.nr.type2 import type2_bits
 from ccm_torch.simulation.block import simulate
 from ccm_torch.simulation.scenario import Scenario
+from ccm_torch.simulation.settings import DEFAULT_ROUNDS
+from ccm_torch.studies.channels import Channels, open_channels, panel_of
 from ccm_torch.studies.settings import (
     DEFAULT_PANEL,
     DEFAULT_TRIALS,
     DEFAULT_UE_ANTENNAS,
-    MODELS,
+    FILES,
     NOT_SWEPT,
+    UNSET_MEANS,
     Study,
 )
 
 CQI_BITS = 4  # what NR spends on a wideband CQI
-_FILE_SETTINGS = ("variable", "axes", "antenna_order")
-_MODEL_SETTINGS = ("carrier_ghz", "speed_kmh", "bandwidth_mhz")
-
-
-@dataclass(frozen=True)
-class Channels:
-    source: Source
-    identity: str  # a model's name, or the digest of a file's numbers
-    count: int | None  # None for a model
-    ue_antennas: int | None
-    narrowband: bool
-    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -58,12 +48,19 @@ class Curve:
     def label(self) -> str:
         return self.record.label
 
+    @property
+    def group(self) -> int:
+        return self.record.group
+
     def compute(self, trials: range, device: torch.device) -> dict[str, Array]:
         return simulate(self.scenario, trials, device)
 
     def only(self, trials: range) -> "Curve":
         """Cut down to what a worker needs for `trials`."""
-        source = self.scenario.source.only(trials)
+        return Curve(self.record, self.scenario.only(trials))
+
+    def loaded(self, trials: range) -> "Curve":
+        source = self.scenario.source.loaded(trials)
         return Curve(self.record, replace(self.scenario, source=source))
 
 
@@ -73,111 +70,141 @@ def plan_curves(study: Study) -> tuple[list[Curve], list[str]]:
     count = len(study.methods) * math.prod(len(values) for values in sweep.values())
     check_limit("curves", count, MAX_CURVES)
     curves: list[Curve] = []
+    notes: list[str] = []
     files: dict[tuple[Any, ...], Channels] = {}
     for values in itertools.product(*sweep.values()):
         point = dict(zip(sweep, values, strict=True))
         settings = replace(study, sweep=None, **point)
-        channels = _model(settings) if settings.channels in MODELS else _file(settings, files)
-        curves += [_curve(entry, point, settings, channels) for entry in study.methods]
+        channels = open_channels(settings, files)
+        notes += channels.notes
+        entries = [entry for entry in study.methods if _belongs(entry, point, sweep)]
+        curves += [_curve(entry, point, settings, channels) for entry in entries]
     labels = [curve.record.label for curve in curves]
     if repeated := [label for label in labels if labels.count(label) > 1]:
         raise InputError(f"two curves are labelled '{repeated[0]}'; name one as LABEL=METHOD")
     # The per-trial arrays are padded to the longest curve.
     trials, rounds = (max(getattr(c.record, n) for c in curves) for n in ("trials", "rounds"))
     check_limit("curves × trials × rounds", count * trials * rounds, MAX_RESULT_ENTRIES)
-    return curves, [*dict.fromkeys(note for file in files.values() for note in file.notes)]
+    return curves, [*dict.fromkeys([*notes, *_motion_notes(curves)])]
 
 
-def _panel(settings: Study) -> Panel:
-    return Panel.parse(settings.panel or DEFAULT_PANEL)
+def _belongs(entry: str, point: dict[str, Any], sweep: Mapping[str, Any]) -> bool:
+    """In a sweep with and without a history, only the methods that use one appear twice."""
+    swept = [name for name in ("history", "history_carrier_ghz") if None in sweep.get(name, ())]
+    if not swept or all(len(sweep[name]) == 1 for name in swept):
+        return True
+    method, given = entry.rpartition("=")[2].strip(), any(point[name] for name in swept)
+    if method == "uplink":
+        return given
+    return not given or method not in {*METHODS, *BENCHMARKS} - {"posterior", "tracker"}
 
 
-def _refuse_unused(settings: Study, names: tuple[str, ...], reason: str) -> None:
-    for name in settings.changed().keys() & set(names):
-        raise InputError(f"--{name.replace('_', '-')} applies only to {reason}")
-
-
-def _model(settings: Study) -> Channels:
-    _refuse_unused(settings, _FILE_SETTINGS, "a channel file")
-    if settings.channels == "rayleigh":
-        _refuse_unused(settings, _MODEL_SETTINGS, "the 38.901 models")
-    source = ModelSource(
-        settings.channels,
-        settings.seed,
-        _panel(settings),
-        settings.ue_antennas or DEFAULT_UE_ANTENNAS,
-        carrier_hz=settings.carrier_ghz * 1e9,
-        speed_mps=settings.speed_kmh / 3.6,
-        bandwidth_hz=settings.bandwidth_mhz * 1e6,
-    )
-    return Channels(source, source.model, None, source.ue_antennas, not source.bandwidth_hz)
-
-
-def _file(settings: Study, opened: dict[tuple[Any, ...], Channels]) -> Channels:
-    path = Path(settings.channels).expanduser()
-    if not path.suffix and not path.exists():
-        raise unknown_name("channel model", settings.channels, MODELS)
-    _refuse_unused(settings, _MODEL_SETTINGS, "the 38.901 models")
-    reading = {name: getattr(settings, name) for name in (*_FILE_SETTINGS, "ue_antennas")}
-    key = (path, _panel(settings), *reading.values())
-    if key not in opened:
-        file = read_channel_file(path, _panel(settings), **reading)
-        opened[key] = Channels(
-            FileSource(torch.from_numpy(file.factors)),
-            f"sha256:{file.digest}",
-            len(file.factors),
-            file.ue_antennas or settings.ue_antennas,
-            file.narrowband,
-            (f"read {file.reading}", *(f"warning: {warning}" for warning in file.warnings)),
-        )
-    return opened[key]
+def _motion_notes(curves: list[Curve]) -> list[str]:
+    moving = [curve.scenario for curve in curves if curve.scenario.source.moves]
+    still = [one.method for one in moving if one.method in METHODS and one.method != "tracker"]
+    if not still or any(one.method == "tracker" for one in moving):
+        return []
+    return [f"warning: {still[0]} takes a channel for fixed, but these move; try --methods tracker"]
 
 
 def _curve(entry: str, point: dict[str, Any], settings: Study, channels: Channels) -> Curve:
     name, _, method = (part.strip() for part in entry.rpartition("="))
-    panel, ports = _panel(settings), port_layout(settings.ports, settings.port_layout)
+    panel, ports = panel_of(settings), port_layout(settings.ports, settings.port_layout)
     sector_pilots(panel, ports)  # refuses ports that do not fit the panel
     trials = settings.trials or channels.count or DEFAULT_TRIALS
+    rounds = settings.rounds or channels.rounds or DEFAULT_ROUNDS
     if channels.count and trials > channels.count:
         raise InputError(f"--trials is {trials}, but {settings.channels} has {channels.count}")
-    if channels.count == 1 and settings.normalisation == "historical":
+    if channels.rounds and rounds > channels.rounds:
+        raise InputError(
+            f"--rounds is {rounds}, but the {channels.rounds + 1} snapshots of {settings.channels} "
+            f"give {channels.rounds}: each beam is scored on the next one"
+        )
+    if channels.count == 1 and settings.normalisation == "historical" and not settings.history:
         raise InputError("a historical b takes another trial's covariance; the file has only one")
     if method == "type2" and panel.columns * panel.rows < settings.type2_beams:
         raise InputError(f"a {panel} panel has fewer than {settings.type2_beams} Type II beams")
 
+    if method == "uplink" and not (settings.history or settings.history_carrier_ghz):
+        raise InputError("the benchmark uplink needs --history or --history-carrier-ghz")
+    settings.check_cells(trials, panel.size)
+    _check_receivers(settings, channels, ports)
+
     settings = replace(
-        settings, panel=str(panel), port_layout=str(ports), ue_antennas=channels.ue_antennas
+        settings,
+        panel=str(panel),
+        port_layout=str(ports),
+        ue_antennas=channels.ue_antennas,
+        rounds=rounds,
     )
-    deciding = settings.changed() | {"channels": channels.identity}
+    deciding = settings.changed() | channels.identities
     deciding = {key: deciding[key] for key in deciding.keys() - {"trials", *NOT_SWEPT}}
     text = json.dumps(deciding | {"method": method}, sort_keys=True)
+    pairing = None if method in BENCHMARKS else resolve_method(method)
+    rank = channels.ue_antennas if channels.narrowband else None
+    scenario = Scenario(
+        method, pairing, settings, channels.source, rank, channels.history, channels.site
+    )
     record = CurveRecord(
         label=(name or method) + _sweep_suffix(point),
         method=method,
         trials=trials,
-        rounds=settings.rounds,
-        report_bits=_report_bits(method, panel, ports, settings.type2_beams),
+        rounds=rounds,
+        report_bits=_report_bits(scenario),
         settings=dict(sorted(deciding.items())),
         fingerprint=hashlib.sha256(text.encode()).hexdigest()[:16],
+        report_every=scenario.report_every,
+        code=pairing.own_code if pairing else None,
+        group=settings.cell_users or 1,
+        pilot_ports=_pilot_ports(scenario),
     )
-    pairing = None if method in BENCHMARKS else resolve_method(method)
-    rank = channels.ue_antennas if channels.narrowband else None
-    return Curve(record, Scenario(method, pairing, settings, channels.source, rank))
+    return Curve(record, scenario)
+
+
+def _check_receivers(settings: Study, channels: Channels, ports: Panel) -> None:
+    rank = settings.max_rank or 1
+    check_rank(ports, rank)
+    if not channels.has_responses and (rank > 1 or settings.cell_users):
+        raise InputError(
+            "--max-rank and --cell-users need each UE antenna's channel, "
+            "but the file has covariances"
+        )
 
 
 def _sweep_suffix(point: dict[str, Any]) -> str:
     """The swept settings that differ from the paper's, so that its curve keeps the plain name."""
-    paper = Study(ue_antennas=DEFAULT_UE_ANTENNAS, panel=DEFAULT_PANEL, trials=DEFAULT_TRIALS)
+    paper = Study(
+        ue_antennas=DEFAULT_UE_ANTENNAS, panel=DEFAULT_PANEL, trials=DEFAULT_TRIALS, **UNSET_MEANS
+    )
     parts = [
-        f"{name}={Path(value).name if name == 'channels' else str(value).removesuffix('.0')}"
+        f"{name}={Path(value).name if name in FILES and value else str(value).removesuffix('.0')}"
         for name, value in point.items()
         if value != getattr(paper, name)
     ]
     return f"[{' '.join(parts)}]" if parts else ""
 
 
-def _report_bits(method: str, panel: Panel, ports: Panel, type2_beams: int) -> int:
-    if method == "type2":
-        return type2_bits(panel, type2_beams) + CQI_BITS
-    ranges = index_ranges(panel if method == "type1" else ports)
-    return sum(math.ceil(math.log2(count)) for count in ranges) + CQI_BITS
+def _report_bits(scenario: Scenario) -> int:
+    """At the rank whose report is longest."""
+    settings = scenario.settings
+    if scenario.method in ("perfect", "uplink"):
+        return 0
+    if scenario.method == "type2":
+        return type2_bits(scenario.panel, settings.type2_beams) + CQI_BITS
+    if scenario.method == "type1":
+        return sum(map(_bits, index_ranges(scenario.panel))) + CQI_BITS
+    ranks = range(1, (settings.max_rank or 1) + 1)
+    pmi = max(sum(map(_bits, pmi_ranges(scenario.ports, r, settings.codebook_mode))) for r in ranks)
+    return pmi + _bits(len(ranks)) + CQI_BITS
+
+
+def _bits(choices: int) -> int:
+    return math.ceil(math.log2(choices))
+
+
+def _pilot_ports(scenario: Scenario) -> int:
+    """Sent to a cell for each report. A benchmark's pilot is the antennas, for all users."""
+    settings = scenario.settings
+    if scenario.pairing is None:
+        return scenario.panel.size if _report_bits(scenario) else 0
+    return settings.ports * (1 if settings.shared_pilots else settings.cell_users or 1)

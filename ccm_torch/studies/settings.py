@@ -8,12 +8,16 @@ from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_TRIALS
 from ccm_torch.core.options import option
 from ccm_torch.nr.panel import ANTENNA_ORDERS
-from ccm_torch.simulation.settings import TrialSettings
+from ccm_torch.simulation.settings import DEFAULT_ROUNDS, TrialSettings
 
 MODELS = ("uma", "umi", "rma", *(f"cdl-{letter}" for letter in "abcde"), "rayleigh")
 DEFAULT_TRIALS = 100
 DEFAULT_UE_ANTENNAS = 2
 DEFAULT_PANEL = "8x2"
+DEFAULT_SPEED_KMH = 3.0
+# These are None by default, so that one can tell when they are given.
+UNSET_MEANS: dict[str, Any] = {"rounds": DEFAULT_ROUNDS, "speed_kmh": DEFAULT_SPEED_KMH}
+FILES = ("channels", "history", "site")
 NOT_SWEPT = ("methods", "sweep", "stop_at")
 
 
@@ -25,8 +29,9 @@ class Study(TrialSettings):
     methods: tuple[str, ...] = option(
         ("cutting-plane", "baseline"),
         tuple,
-        "comma-separated: posterior, cutting-plane, cutting-plane-random, "
-        "cutting-plane-principal, cqi-only, baseline, type1, type2, or [LABEL=]module:Class",
+        "comma-separated: posterior, tracker, cutting-plane, cutting-plane-random, "
+        "cutting-plane-principal, cqi-only, baseline, type1, type2, perfect, uplink, "
+        "or [LABEL=]module:Class",
     )
     trials: int | None = option(
         None, int, "Monte-Carlo trials (default: 100, or all of a file)", low=1, high=MAX_TRIALS
@@ -34,15 +39,24 @@ class Study(TrialSettings):
 
     variable: str | None = option(None, str, "the file's variable that holds the channels")
     axes: str | None = option(
-        None, str, "the file's axes, from: trial, subcarrier, ue, antenna, part (real, imaginary)"
+        None, str, "the file's axes, from: trial, round, subcarrier, ue, antenna, path, part"
     )
     antenna_order: str = option(
         "vhp", str, "the file's antenna order, fastest index first", choices=ANTENNA_ORDERS
     )
-    carrier_ghz: float = option(1.275, float, "carrier of a 38.901 model", low=0.5, high=100)
-    speed_kmh: float = option(3.0, float, "UE speed in a 38.901 model", low=0, high=500)
+    speed_kmh: float | None = option(
+        None, float, "UE speed in a model, with --report-period-ms (default: 3)", low=0, high=500
+    )
+    report_period_ms: float | None = option(
+        None, float, "time between rounds, over which a model's channel moves", low=1e-3, high=1e5
+    )
+    history: str | None = option(None, str, "file with a covariance from each trial's past")
     bandwidth_mhz: float = option(
-        0.0, float, "average a 38.901 model's covariance over this band", low=0, high=2000
+        0.0,
+        float,
+        "average C over this band, for a 38.901 model or paths with delays",
+        low=0,
+        high=2000,
     )
 
     stop_at: float | None = option(
@@ -74,4 +88,8 @@ class Study(TrialSettings):
     def changed(self) -> dict[str, Any]:
         """The settings that are not at their defaults."""
         values = ((item, getattr(self, item.name)) for item in fields(self))
-        return {item.name: value for item, value in values if value != item.default}
+        return {
+            item.name: value
+            for item, value in values
+            if value not in (item.default, UNSET_MEANS.get(item.name, item.default))
+        }

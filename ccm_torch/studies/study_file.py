@@ -1,16 +1,14 @@
 """Settings from a TOML file, with flags or keyword arguments on top."""
 
 import sys
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from ccm_torch.core.errors import InputError, unknown_name
-from ccm_torch.core.limits import MAX_TABLE_BYTES
 from ccm_torch.execution.settings import Execution
-from ccm_torch.files.text import read_text
-from ccm_torch.studies.settings import MODELS, Study
+from ccm_torch.files.text import read_toml
+from ccm_torch.studies.settings import FILES, MODELS, Study
 
 
 def load_settings(
@@ -41,22 +39,21 @@ def _spelt_out(layer: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _read(path: Path) -> dict[str, Any]:
-    text = read_text(path, MAX_TABLE_BYTES)
+    content = read_toml(path)
     try:
-        values = _spelt_out(tomllib.loads(text))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
+        values = _spelt_out(content)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
-    # A study file travels with its channels and its methods, so both are looked for beside it.
+    # A study file travels with its files and its methods, so they are looked for beside it.
     folder = path.resolve().parent
     if str(folder) not in sys.path:
         sys.path.append(str(folder))
-    if "channels" in values:
-        values["channels"] = _beside(folder, values["channels"])
-    if isinstance(swept := values["sweep"].get("channels"), list):
-        values["sweep"]["channels"] = [_beside(folder, name) for name in swept]
+    for name in FILES:
+        if name in values:
+            values[name] = _beside(folder, values[name])
+        if isinstance(swept := values["sweep"].get(name), list):
+            values["sweep"][name] = [_beside(folder, file) for file in swept]
     return values
 
 

@@ -1,0 +1,41 @@
+"""How a beam or an estimate scores on the true channel. Each score is per trial."""
+
+import torch
+from torch import Tensor
+
+from ccm_torch.core.linalg import identity_like, squared_norm
+from ccm_torch.simulation.truth import Truth
+
+
+def beam_precision(truth: Truth, beam: Tensor) -> Tensor:
+    """wᴴCw / λ_max(C)."""
+    return squared_norm(truth.channel @ beam[..., None]) / truth.best[0]
+
+
+def covariance_errors(truth: Truth, covariance: Tensor) -> dict[str, Tensor]:
+    """‖C − Ĉ‖_F / N_A, the paper's measure, and ‖C − Ĉ‖²_F / ‖C‖²_F."""
+    squared = squared_norm(truth.covariance - covariance)
+    return {
+        "rmse": squared.sqrt() / covariance.shape[-1],
+        "nmse": squared / squared_norm(truth.covariance),
+    }
+
+
+def long_term_error(mean_covariance: Tensor, long_term: Tensor) -> Tensor:
+    """The NMSE against the mean of C over the whole trial, both at trace 1."""
+    return squared_norm(mean_covariance - long_term) / squared_norm(mean_covariance)
+
+
+def user_rates(truth: Truth, precoder: Tensor, snr: float) -> Tensor:
+    """Bit/s/Hz of each user's layer at its MMSE receiver, averaged over the subcarriers.
+
+    `precoder` is (cells, antennas, users), and the layers share the power `snr` equally.
+    """
+    users = precoder.shape[2]
+    layers = truth.responses @ precoder.repeat_interleave(users, 0)[:, None] * (snr / users) ** 0.5
+    own = torch.eye(users, device=layers.device).repeat(len(precoder), 1)[:, None, None]
+    wanted, others = (layers * own).sum(3, keepdim=True), layers * (1 - own)
+    disturbance = others @ others.mH
+    filters = torch.linalg.solve_ex(disturbance + identity_like(disturbance), wanted).result
+    sinr: Tensor = (wanted.conj() * filters).real.sum((2, 3))
+    return (1 + sinr).log2().mean(1)

@@ -1,0 +1,66 @@
+"""The true channels of a block, round by round, scaled so that the mean of tr C is 1."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ccm_torch.channels.sources import Snapshot, Source
+from ccm_torch.core.linalg import eigh_descending, squared_norm
+
+KEPT_BYTES = 2**26  # a longer track is drawn a second time rather than held
+
+
+class Truth:
+    """One round's channels. What scores need is worked out once, when first asked for."""
+
+    def __init__(self, channel: Tensor, responses: Tensor | None = None) -> None:
+        self.channel = channel  # F, with C = FᴴF
+        self._responses = channel[:, None] if responses is None else responses
+
+    @cached_property
+    def responses(self) -> Tensor:
+        """H, (trials, subcarriers, UE antennas, antennas), with C the mean of HᴴH."""
+        return self._responses.to(self.channel.device) * math.sqrt(self._responses.shape[1])
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        return self.channel.mH @ self.channel
+
+    @cached_property
+    def best(self) -> tuple[Tensor, Tensor]:
+        """λ_max(C) and its eigenvector."""
+        values, vectors = eigh_descending(self.covariance)
+        return values[:, 0], vectors[..., 0]
+
+
+class Track:
+    """Gives each round's channel with the one on which its beam is used: the next, if it moves."""
+
+    def __init__(self, source: Source, trials: range, rounds: int, device: torch.device) -> None:
+        self.source, self.trials, self.rounds, self.device = source, trials, rounds, device
+        self._count = rounds + 1 if source.moves else 1
+        self._kept: list[Snapshot] | None = []
+        total = torch.zeros(())
+        for snapshot in source.snapshots(trials, self._count):
+            total = total + snapshot.factors.mH @ snapshot.factors
+            if self._count > 1 and 2 * self._count * snapshot.responses.nbytes > KEPT_BYTES:
+                self._kept = None
+            elif self._kept is not None:
+                self._kept.append(snapshot)
+        self._power = total.diagonal(dim1=1, dim2=2).real.sum(1) / self._count
+        self.mean_covariance = (total / (self._count * self._power[:, None, None])).to(device)
+
+    def __iter__(self) -> Iterator[tuple[Truth, Truth]]:
+        truths = map(self._truth, self._kept or self.source.snapshots(self.trials, self._count))
+        if self.source.moves:
+            return itertools.pairwise(truths)
+        return itertools.repeat((fixed := next(truths), fixed), self.rounds)
+
+    def _truth(self, snapshot: Snapshot) -> Truth:
+        scale = (self._power if self.source.moves else squared_norm(snapshot.factors)).rsqrt()
+        channel = (snapshot.factors * scale[:, None, None]).to(self.device)
+        return Truth(channel, snapshot.responses * scale[:, None, None, None])

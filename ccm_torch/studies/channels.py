@@ -1,0 +1,147 @@
+"""The channels and histories that a study names, opened and checked."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ccm_torch.channels.sources import FileSource, ModelSource, Source
+from ccm_torch.channels.tr38901 import Link
+from ccm_torch.core.errors import InputError, unknown_name
+from ccm_torch.files.arrays import Array
+from ccm_torch.files.channel_file import ChannelFile, read_channel_file
+from ccm_torch.files.history_file import read_history
+from ccm_torch.files.site_file import read_site
+from ccm_torch.methods.site import Site
+from ccm_torch.nr.panel import Panel
+from ccm_torch.studies.settings import (
+    DEFAULT_PANEL,
+    DEFAULT_SPEED_KMH,
+    DEFAULT_TRIALS,
+    DEFAULT_UE_ANTENNAS,
+    FILES,
+    MODELS,
+    Study,
+)
+
+_FILE_SETTINGS = ("variable", "axes", "antenna_order")
+_MODEL_SETTINGS = ("carrier_ghz", "speed_kmh", "report_period_ms")
+
+
+@dataclass(frozen=True)
+class Channels:
+    source: Source
+    identities: dict[str, str]  # in place of file names, the digests of their numbers
+    count: int | None  # of trials; None for a model
+    rounds: int | None  # that a moving file lasts
+    ue_antennas: int | None
+    narrowband: bool
+    notes: tuple[str, ...] = ()
+    has_responses: bool = True  # rather than covariances alone
+    kept: Array | None = None  # per trial of a file: whether it is used
+    history: Tensor | None = None
+    site: Site | None = None
+
+
+def panel_of(settings: Study) -> Panel:
+    return Panel.parse(settings.panel or DEFAULT_PANEL)
+
+
+def open_channels(settings: Study, opened: dict[tuple[Any, ...], Channels]) -> Channels:
+    """`opened` holds the files that earlier points of the sweep have read."""
+    for name in FILES:
+        if getattr(settings, name) == "":
+            raise InputError(f"{name} is empty; give a name, or leave the setting out")
+    if settings.channels.lower() in MODELS and not Path(settings.channels).is_file():
+        settings = replace(settings, channels=settings.channels.lower())
+    channels = _model(settings) if settings.channels in MODELS else _file(settings, opened)
+    if settings.site:
+        site = read_site(Path(settings.site))
+        digest = hashlib.sha256(repr(site).encode()).hexdigest()
+        channels = replace(
+            channels, site=site, identities=channels.identities | {"site": f"sha256:{digest}"}
+        )
+    if settings.history is None:
+        if settings.history_carrier_ghz and settings.channels not in set(MODELS) - {"rayleigh"}:
+            raise InputError("--history-carrier-ghz needs --history, or a 38.901 model to draw one")
+        return channels
+    kept = (
+        np.ones(settings.trials or DEFAULT_TRIALS, bool) if channels.kept is None else channels.kept
+    )
+    history, file = read_history(
+        Path(settings.history),
+        panel_of(settings),
+        settings.antenna_order,
+        len(kept),
+        channels.kept is None,
+    )
+    return replace(
+        channels,
+        history=torch.tensor(history[kept]),
+        identities=channels.identities | {"history": f"sha256:{file.digest}"},
+        notes=channels.notes + _notes(file),
+    )
+
+
+def _refuse_unused(settings: Study, names: tuple[str, ...], reason: str) -> None:
+    for name in settings.changed().keys() & set(names):
+        raise InputError(f"--{name.replace('_', '-')} applies only to {reason}")
+
+
+def _model(settings: Study) -> Channels:
+    _refuse_unused(settings, _FILE_SETTINGS[: 2 if settings.history else 3], "a channel file")
+    period = settings.report_period_ms
+    if settings.channels == "rayleigh":
+        _refuse_unused(settings, ("bandwidth_mhz",), "the 38.901 models")
+        if period is None:
+            _refuse_unused(
+                settings, _MODEL_SETTINGS, "the 38.901 models, or with --report-period-ms"
+            )
+    link = Link(
+        settings.channels,
+        panel_of(settings),
+        settings.ue_antennas or DEFAULT_UE_ANTENNAS,
+        carrier_hz=settings.carrier_ghz * 1e9,
+        speed_mps=(DEFAULT_SPEED_KMH if settings.speed_kmh is None else settings.speed_kmh) / 3.6,
+        bandwidth_hz=settings.bandwidth_mhz * 1e6,
+    )
+    source = ModelSource(link, settings.seed, None if period is None else period / 1000)
+    idle = ("warning: --speed-kmh has no effect without --report-period-ms, so no user moves",)
+    notes = idle if settings.speed_kmh and period is None else ()
+    identities = {"channels": link.model}
+    return Channels(source, identities, None, None, link.ue_antennas, not link.bandwidth_hz, notes)
+
+
+def _file(settings: Study, opened: dict[tuple[Any, ...], Channels]) -> Channels:
+    path = Path(settings.channels).expanduser()
+    if not path.suffix and not path.exists():
+        raise unknown_name("channel model", settings.channels.lower(), MODELS)
+    # The carrier of a file matters only beside that of its history.
+    unused = _MODEL_SETTINGS[1:] if settings.history_carrier_ghz else _MODEL_SETTINGS
+    _refuse_unused(settings, unused, "a channel model; a file moves along its axis 'round'")
+    reading = {name: getattr(settings, name) for name in (*_FILE_SETTINGS, "ue_antennas")}
+    reading["bandwidth_hz"] = settings.bandwidth_mhz * 1e6
+    key = (path, panel_of(settings), *reading.values())
+    if key not in opened:
+        file = read_channel_file(path, panel_of(settings), **reading)
+        responses = None if file.responses is None else torch.from_numpy(file.responses)
+        opened[key] = Channels(
+            FileSource(torch.from_numpy(file.factors), responses, file.subcarriers),
+            {"channels": f"sha256:{file.digest}"},
+            len(file.factors),
+            file.factors.shape[1] - 1 or None,
+            file.ue_antennas or settings.ue_antennas,
+            file.narrowband,
+            _notes(file),
+            kept=file.kept,
+            has_responses=file.ue_antennas is not None,
+        )
+    return opened[key]
+
+
+def _notes(file: ChannelFile) -> tuple[str, ...]:
+    return (f"read {file.reading}", *(f"warning: {warning}" for warning in file.warnings))

@@ -1,0 +1,106 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from ccm_torch import BaseStation, InputError, first_pilots, run_study, type1_codebook
+from ccm_torch.studies import curves
+from tests.support import few_paths, study
+
+SNR = 10**1.5
+
+
+def plain_sum_rate(channels, precoder):
+    """`channels` is (users, subcarriers, UE antennas, antennas)."""
+    total, power = 0, SNR / len(channels)
+    for user, bands in enumerate(channels):
+        for band in bands:
+            own, others = band @ precoder[:, user], band @ np.delete(precoder, user, 1)
+            noise = np.eye(len(band)) + power * others @ others.conj().T
+            total += np.log2(1 + power * (own.conj() @ np.linalg.solve(noise, own)).real) / len(
+                bands
+            )
+    return total
+
+
+@pytest.mark.parametrize(("users", "bands", "rows"), [(4, 1, 1), (4, 20, 2), (1, 1, 2)])
+def test_perfect_agrees_with_plain_numpy(users, bands, rows):
+    channels = few_paths(8, bands * rows).numpy().reshape(8, bands, rows, 32) * bands**0.5
+    expected = []
+    for cell in channels.reshape(-1, users, bands, rows, 32):
+        beams = np.stack([np.linalg.svd(own.reshape(-1, 32))[2][0].conj() for own in cell], 1)
+        precoder = beams @ np.linalg.inv(beams.conj().T @ beams + users / SNR * np.eye(users))
+        expected.append(plain_sum_rate(cell, precoder / np.linalg.norm(precoder, axis=0)))
+    np.save("h.npy", 1e-4 * channels)
+    settings = {"methods": "perfect", "cell_users": users, "data_snr_db": 15, "rounds": 1}
+    results = run_study(channels="h.npy", axes="trial,subcarrier,ue,antenna", **settings)
+    np.testing.assert_allclose(results.trials["perfect"]["sum_rate"][::users, 0], expected)
+    assert results.summary[0]["sum_rate"] == pytest.approx(np.mean(expected))
+
+
+def test_on_a_known_beam_leakage_and_zero_forcing_agree():
+    rates = [
+        study(few_paths(8), methods="perfect", cell_users=4, rounds=1, precoder=kind)["perfect"][
+            "user_rate"
+        ]
+        for kind in ("rzf", "slnr")
+    ]
+    np.testing.assert_allclose(*rates, rtol=1e-8)
+
+
+def test_a_designed_shared_pilot_beats_a_random_one_and_counts_once():
+    np.save("h.npy", few_paths(16).numpy())
+    sweep = {"shared_design": ["joint", "random"]}
+    settings = {"methods": "posterior", "cell_users": 4, "shared_pilots": True, "rounds": 12}
+    summary = run_study(channels="h.npy", sweep=sweep, workers=1, **settings).summary
+    joint, random = summary[11], summary[23]
+    assert joint["sum_rate"] > random["sum_rate"] + 1 and joint["pilot_ports"] == 12 * 8
+
+
+def test_blocks_and_their_halves_keep_cells_whole(monkeypatch):
+    blocks, simulate = [], curves.simulate
+
+    def small_device(scenario, trials, device):
+        if len(trials) > 6:
+            raise torch.OutOfMemoryError
+        blocks.append(trials)
+        return simulate(scenario, trials, device)
+
+    monkeypatch.setattr(curves, "simulate", small_device)
+    study(few_paths(12), methods="baseline", cell_users=3, block_size=10, rounds=1)
+    assert blocks == [range(3), range(3, 9), range(9, 12)]
+
+
+def test_a_failed_trial_costs_its_own_rate_alone(monkeypatch):
+    Path("spoilt_cell.py").write_text(
+        "from ccm_torch.methods.baseline import BeamAverage\n"
+        "class Spoilt(BeamAverage):\n"
+        "    def update(self, report):\n"
+        "        self.total[1] = float('nan')\n"
+        "        return super().update(report)\n"
+    )
+    monkeypatch.syspath_prepend(".")
+    with pytest.warns(UserWarning, match="1 trials .* failed"):
+        (results,) = study(
+            few_paths(4), methods="spoilt_cell:Spoilt", cell_users=4, rounds=2
+        ).values()
+    assert (results["user_rate"][:, -1] > 0).tolist() == [True, False, True, True]
+
+
+def test_a_station_serves_a_cell_with_one_pilot_and_goes_on_after_loading():
+    channel, codebook = few_paths(4, seed=2).numpy(), type1_codebook(2, 2).numpy()
+    station = BaseStation(
+        "posterior", first_pilots()[3].numpy(), cell_users=4, shared_pilots=True, ue_antennas=1
+    )
+    with pytest.raises(InputError, match="before the first"):
+        station.precoder()
+    for done in range(18):
+        assert (station.pilot == station.pilot[0]).all()
+        gains = np.abs(channel[:, 0] @ station.pilot[0] @ codebook) ** 2
+        station.update(gains.argmax(1), gains.max(1), received=np.arange(4) != done)
+    for kind in ("rzf", "slnr"):
+        received = np.abs(channel[:, 0] @ station.precoder(15, kind)) ** 2
+        assert received.trace() > 0.9 * received.sum()
+    station.save("cell.npz")
+    np.testing.assert_array_equal(BaseStation.load("cell.npz").pilot, station.pilot)
