@@ -52,6 +52,8 @@ def _details(settings: type[Options], name: str, default: Any) -> dict[str, Any]
         return {"action": argparse.BooleanOptionalAction, "help": text}
     if option.kind is dict:
         return {"action": _Sweep, "metavar": "SETTING=VALUES", "help": text}
+    if option.kind is list:
+        return {"action": "append", "metavar": "TEXT", "help": text}
     if default is not None:
         shown = ",".join(default) if isinstance(default, tuple | list) else default
         text = f"{text.partition(' (default')[0]} (default: {shown})"

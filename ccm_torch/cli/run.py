@@ -25,12 +25,15 @@ def run_in_terminal(
     plots: Sequence[Plot] = DEFAULT_PLOTS,
     lenders: Sequence[Path] = (),
 ) -> int:
-    """The exit status. `lenders` are folders whose blocks serve wherever they hold the same curve."""
+    """The exit status. `lenders` are folders whose blocks serve where they have the curve."""
     with Terminal() as terminal:
         run = prepare(study, execution, terminal, plots)
         for lender in lenders:
             run.folder.borrow(ResultFolder(lender), run.manifest)
         run.compute(execution)
+    if execution.shard_of[1] > 1 and not run.looks_complete:
+        say(f"shard {execution.shard} is done; `ccm report {run.folder.path}` shows what is there")
+        return 0
     results = run.finish(execution)
     show_results(results)
     say(f"results are in {run.folder.path}")

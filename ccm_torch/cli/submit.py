@@ -9,7 +9,7 @@ from ccm_torch.cli.display import Terminal, say, show_table
 from ccm_torch.cli.run import settings_from
 from ccm_torch.execution.folder import ResultFolder
 from ccm_torch.execution.settings import Cluster
-from ccm_torch.studies.slurm import shard_states, submit
+from ccm_torch.studies.slurm import is_queued, shard_states, submit
 
 POLL_SECONDS = 5
 
@@ -21,10 +21,9 @@ def main(study_file: str | None, status: bool = False, wait: bool = False, **fla
     folder = ResultFolder(Path(execution.out).expanduser())
     if not status:
         submit(study, execution, cluster, Terminal())
-    shards = shard_states(folder)
-    while wait and any(shard.state not in ("done", "failed") for shard in shards):
+    while wait and is_queued(folder):
         time.sleep(POLL_SECONDS)
-        shards = shard_states(folder)
+    shards = shard_states(folder)
 
     rows = ([shard.index, shard.state, shard.job, shard.log] for shard in shards)
     show_table(f"Shards of {folder.path}", ["shard", "state", "job", "log"], rows)

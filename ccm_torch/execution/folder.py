@@ -3,7 +3,7 @@
 import re
 import shutil
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ccm_torch.core.errors import InputError, RunError
+from ccm_torch.execution.blocks import Block
 from ccm_torch.execution.manifest import Manifest
 from ccm_torch.files.arrays import Array, write_arrays
 from ccm_torch.files.atomic import PARTIAL_SUFFIX, atomic_write, ensure_writable
@@ -33,7 +34,9 @@ class ResultFolder:
     def manifest(self) -> Manifest:
         return Manifest.read(self.manifest_path)
 
-    def claim(self, wanted: Manifest, *, overwrite: bool, keep_block_size: bool) -> Manifest:
+    def claim(
+        self, wanted: Manifest, notify: Notify, *, overwrite: bool, keep_block_size: bool
+    ) -> Manifest:
         """Make this the folder of the `wanted` study, or refuse because it holds another."""
         ensure_writable(self.path)
         if overwrite:
@@ -52,11 +55,33 @@ class ResultFolder:
                 f"{self.path} holds another study ({'; '.join(differences)}); "
                 "choose another --out, or give --overwrite"
             )
+        wanted = self._with_held_code(wanted, held, notify)
         size = held.block_size if keep_block_size else wanted.block_size
         wanted = replace(wanted, block_size=size, timings=held.timings)
         wanted.write(self.manifest_path)
         self._remove_abandoned()
         return wanted
+
+    def _with_held_code(self, wanted: Manifest, held: Manifest, notify: Notify) -> Manifest:
+        """Blocks stay on record with the code that made them, so the warning comes every time."""
+        if not self._has_blocks(held):
+            return wanted
+        codes, curves = {curve.fingerprint: curve.code for curve in held.curves}, []
+        for curve in wanted.curves:
+            code = codes.get(curve.fingerprint) if any(self._listed(curve.fingerprint)) else None
+            if code not in (None, curve.code):
+                notify(
+                    f"warning: the code of {curve.method} has changed since its blocks in "
+                    f"{self.path} were computed; give --overwrite to compute them anew"
+                )
+            curves.append(replace(curve, code=code or curve.code))
+        before, now = (one.versions.get("ccm_torch") for one in (held, wanted))
+        if before != now:
+            notify(
+                f"the finished blocks are from ccm_torch {before}, "
+                f"whose methods may differ from {now}'s"
+            )
+        return replace(wanted, curves=tuple(curves))
 
     def write_block(self, fingerprint: str, trials: range, results: Mapping[str, Array]) -> None:
         name = f"{trials.start:08}-{trials.stop:08}.npz"
@@ -64,17 +89,30 @@ class ResultFolder:
 
     def blocks(self, fingerprint: str, notify: Notify) -> Iterator[tuple[range, dict[str, Array]]]:
         """The curve's sound blocks. A damaged one is reported and counts as missing."""
+        for trials, path in self._listed(fingerprint):
+            if results := _read_block(path, trials, notify):
+                yield trials, results
+
+    def finished(
+        self, manifest: Manifest, notify: Notify, checked: Collection[Block] | None = None
+    ) -> dict[str, list[range]]:
+        """Only blocks that start within the `checked` ones are read; by default, all."""
+        size = manifest.block_size
+        cells = {(block.fingerprint, block.trials.start // size) for block in checked or ()}
+
+        def sound(key: str, trials: range, path: Path) -> bool:
+            trusted = checked is not None and (key, trials.start // size) not in cells
+            return trusted or bool(_read_block(path, trials, notify))
+
+        return {
+            key: [trials for trials, path in self._listed(key) if sound(key, trials, path)]
+            for key in dict.fromkeys(curve.fingerprint for curve in manifest.curves)
+        }
+
+    def _listed(self, fingerprint: str) -> Iterator[tuple[range, Path]]:
         for path in sorted(self._blocks_path(fingerprint).glob("*.npz")):
             if match := re.fullmatch(r"([0-9]+)-([0-9]+)", path.stem):
-                trials = range(int(match[1]), int(match[2]))
-                if results := _read_block(path, trials):
-                    yield trials, results
-                else:
-                    notify(f"warning: {path} is damaged, so its trials count as not yet run")
-
-    def finished(self, manifest: Manifest, notify: Notify) -> dict[str, list[range]]:
-        fingerprints = dict.fromkeys(curve.fingerprint for curve in manifest.curves)
-        return {key: [trials for trials, _ in self.blocks(key, notify)] for key in fingerprints}
+                yield range(int(match[1]), int(match[2])), path
 
     def borrow(self, other: "ResultFolder", manifest: Manifest) -> None:
         """Copy the blocks of the curves that `other` shares with this study."""
@@ -120,11 +158,14 @@ class ResultFolder:
                         path.unlink()
 
 
-def _read_block(path: Path, trials: range) -> dict[str, Array] | None:
-    try:
+def _read_block(path: Path, trials: range, notify: Notify) -> dict[str, Array] | None:
+    with suppress(Exception):  # the archive's checksums turn any damage into one of many errors
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
             results = dict(archive)
-        whole = len(results["beam_precision"]) == len(trials)
-        return results if whole and results.keys() >= {"seconds", "device"} else None
-    except Exception:  # the archive's checksums turn any damage into one of many errors
-        return None
+        if len(results["beam_precision"]) == len(trials) and results.keys() >= {
+            "seconds",
+            "device",
+        }:
+            return results
+    notify(f"warning: {path} is damaged, so its trials count as not yet run")
+    return None

@@ -11,7 +11,7 @@ from ccm_torch.core.errors import InputError
 from ccm_torch.core.version import VERSION
 from ccm_torch.files.atomic import atomic_write
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,10 @@ class CurveRecord:
     report_bits: int
     settings: dict[str, Any]  # those that decide the result, where not at their defaults
     fingerprint: str  # of the method and those settings; names the curve's blocks
+    report_every: int | None = None  # rounds; format 1 has none, and its benchmarks report once
+    group: int = 1  # consecutive trials that belong together, and are never parted
+    pilot_ports: int | None = None  # sent to a group for each report
+    code: str | None = None  # a digest of a user's own classes
 
 
 @dataclass(frozen=True)
@@ -81,17 +85,33 @@ class Manifest:
             ) from error
 
     def differences(self, other: Self) -> list[str]:
-        """What makes `other` another study. More or fewer trials do not."""
+        """What makes `other` another study. More or fewer trials do not, nor more curves."""
         here, there = ({(c.label, c.fingerprint) for c in m.curves} for m in (self, other))
-        if here == there:
+        if here <= there:
             return []
         found = [
             f"{name}: {self.settings.get(name)} there, {value} here"
             for name, value in other.settings.items()
             if name not in ("trials", "stop_at")
-            and _plain(value) != _plain(self.settings.get(name))
+            and _plain(value) != _plain(self.settings.get(name, value))
+            and _decides(name, self) != _decides(name, other)
         ]
-        return found or ["channels: the file's content has changed"]
+        new = [
+            name
+            for name in other.settings.keys() - self.settings.keys()
+            if any(_decides(name, other))
+        ]
+        found += [f"{name}: not set there" for name in new]
+        return found or ["a file's content has changed"]
+
+
+def _decides(name: str, manifest: Manifest) -> list[Any]:
+    """A setting as the curves have it, where it makes no odds how its default is spelt."""
+    if name in ("methods", "sweep"):
+        return [_plain(manifest.settings.get(name))]
+    return sorted(
+        {_plain(curve.settings[name]) for curve in manifest.curves if name in curve.settings}
+    )
 
 
 def _plain(value: Any) -> str:

@@ -50,15 +50,41 @@ class Cluster(Options):
         None, int, "cores per job (default: one, or one per GPU)", low=1, high=4096
     )
     memory_gb: float | None = option(None, float, "memory per job", low=0.1, high=1e6)
-    time: str = option("60", str, "limit per job, as MINUTES or H:MM:SS; then it is requeued")
+    time: str = option(
+        "60", str, "limit per job, in any form that Slurm takes; then it is requeued"
+    )
     parallelism: int | None = option(None, int, "most jobs at once", low=1, high=10_000)
+    qos: str | None = option(None, str, "Slurm quality of service")
+    constraint: str | None = option(None, str, "features that the nodes must have")
+    gpu_type: str | None = option(None, str, "such as a100; one GPU unless --gpus says more")
+    wckey: str | None = option(None, str, "Slurm workload key")
+    setup: tuple[str, ...] = option((), list, "a shell line to run before the job; may be repeated")
+    sbatch: tuple[str, ...] = option(
+        (), list, "any other sbatch option, as NAME[=VALUE]; may be repeated"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not re.fullmatch(r"[0-9]{1,6}(:[0-5][0-9]:[0-5][0-9])?", self.time) or not self.minutes:
-            raise InputError(f"time must be MINUTES or H:MM:SS, above zero, not '{self.time}'")
+        if not self.minutes:
+            raise InputError(
+                "time must be above zero, as MINUTES, M:SS, H:MM:SS, D-H, D-H:MM or D-H:MM:SS, "
+                f"not '{self.time}'"
+            )
+        for line in self.sbatch:
+            if not re.fullmatch(r"(--)?[a-z][a-z-]*(=.+)?", line):
+                raise InputError(f"sbatch takes a long option as NAME or NAME=VALUE, not {line!r}")
 
     @property
     def minutes(self) -> int:
-        first, *rest = map(int, self.time.split(":"))
-        return 60 * first + rest[0] + (rest[1] > 0) if rest else first
+        """Rounded up; zero for a time that cannot be read."""
+        match = re.fullmatch(r"(?:([0-9]{1,4})-)?([0-9]{1,6}(?::[0-5]?[0-9]){0,2})", self.time)
+        if not match:
+            return 0
+        parts = [int(part) for part in match[2].split(":")]
+        units = (3600, 60, 1) if match[1] or len(parts) == 3 else (60, 1)
+        seconds = sum(part * unit for part, unit in zip(parts, units, strict=False))
+        return 1440 * int(match[1] or 0) + -(-seconds // 60)
+
+    @property
+    def gpu_count(self) -> int:
+        return self.gpus or int(bool(self.gpu_type))

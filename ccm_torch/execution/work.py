@@ -18,6 +18,13 @@ class Work(Protocol):
     @property
     def label(self) -> str: ...
 
+    @property
+    def group(self) -> int:
+        """So many consecutive trials are computed together."""
+
+    def loaded(self, trials: range) -> "Work":
+        """With its part on the CPU done, so that a GPU need not wait for it."""
+
     def compute(self, trials: range, device: torch.device) -> dict[str, Array]:
         """Arrays with the trials on their first axis."""
 
@@ -47,9 +54,9 @@ def _in_pieces(work: Work, trials: range, device: torch.device) -> dict[str, Arr
         if not is_out_of_memory(error):
             raise
     # Out here the exception no longer holds on to the failed attempt's tensors.
-    if len(trials) == 1:
+    if len(trials) == work.group:
         raise RunError(f"one trial of {work.label} does not fit in the memory of {device}")
     torch.cuda.empty_cache()
-    middle = len(trials) // 2
+    middle = len(trials) // work.group // 2 * work.group
     halves = [_in_pieces(work, half, device) for half in (trials[:middle], trials[middle:])]
     return {name: np.concatenate([half[name] for half in halves]) for name in halves[0]}

@@ -4,17 +4,18 @@ import os
 import signal
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import contextmanager
 from typing import Any
 
 import loky
-import psutil
 import torch
 
 from ccm_torch.core.errors import RunError
 from ccm_torch.execution.blocks import Block
+from ccm_torch.execution.resources import usable_cores, usable_memory
 from ccm_torch.execution.work import Work, compute_block
 from ccm_torch.files.arrays import Array
 
@@ -31,23 +32,25 @@ Deliver = Callable[[Block, dict[str, Array]], None]
 def place_workers(devices: Sequence[torch.device], count: int | None) -> list[torch.device]:
     """The device of each worker."""
     if count is None and devices[0].type == "cpu":
-        count = max(1, min(loky.cpu_count(), psutil.virtual_memory().available // WORKER_BYTES))
+        count = max(1, min(usable_cores(), usable_memory() // WORKER_BYTES))
     return [devices[index % len(devices)] for index in range(count or len(devices))]
 
 
 def run_blocks(jobs: Iterable[Job], places: Sequence[torch.device], deliver: Deliver) -> None:
     """Compute every job, and hand each result over in this process as soon as it is there."""
-    if len(places) == 1:
+    on_gpus = places[0].type != "cpu"
+    if len(places) == 1 and not on_gpus:
         for work, block in jobs:
             deliver(block, compute_block(work, block.trials, places[0]))
         return
     # An executor each ties a worker to its GPU.
-    executors = [
-        loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=ONE_THREAD)
-        for _ in places
-    ]
+    executors = [_executor(1) for _ in places]
+    workers = list(zip(executors, places, strict=True))
+    if on_gpus:
+        executors.append(_executor(len(places)))
+        jobs = loaded_ahead(jobs, executors[-1], len(places))
     try:
-        _feed(iter(jobs), list(zip(executors, places, strict=True)), deliver)
+        _feed(iter(jobs), workers, deliver)
     except BrokenExecutor as error:
         raise RunError(
             "a worker died, perhaps out of memory: try fewer --workers or a smaller --block-size"
@@ -55,6 +58,25 @@ def run_blocks(jobs: Iterable[Job], places: Sequence[torch.device], deliver: Del
     finally:
         for executor in executors:
             executor.shutdown(kill_workers=True)
+
+
+def _executor(processes: int) -> Any:
+    return loky.ProcessPoolExecutor(
+        processes, initializer=_serve, initargs=(os.getpid(),), env=ONE_THREAD
+    )
+
+
+def loaded_ahead(jobs: Iterable[Job], loader: Executor, lead: int) -> Iterator[Job]:
+    """The jobs, while `loader` is already at the next `lead` of them."""
+    waiting: deque[tuple[Future[Work], Block]] = deque()
+    for work, block in jobs:
+        with _signals_held():
+            waiting.append((loader.submit(work.loaded, block.trials), block))
+        if len(waiting) > lead:
+            future, first = waiting.popleft()
+            yield future.result(), first
+    for future, block in waiting:
+        yield future.result(), block
 
 
 def _feed(jobs: Iterator[Job], idle: list[tuple[Any, torch.device]], deliver: Deliver) -> None:

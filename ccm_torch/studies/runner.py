@@ -1,5 +1,6 @@
 """A study from its settings to its result folder."""
 
+import math
 import os
 import tempfile
 import time
@@ -7,11 +8,13 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import torch
 
 from ccm_torch.core.devices import describe_device, resolve_devices
+from ccm_torch.core.errors import InputWarning
+from ccm_torch.core.options import documenting
 from ccm_torch.execution.blocks import Block, choose_block_size, missing_blocks
 from ccm_torch.execution.folder import ResultFolder
 from ccm_torch.execution.manifest import DEFAULT_PLOTS, Manifest, Plot
@@ -21,6 +24,7 @@ from ccm_torch.files.arrays import Array
 from ccm_torch.reporting.report import write_report
 from ccm_torch.reporting.results import Results, gather
 from ccm_torch.studies.curves import Curve, plan_curves
+from ccm_torch.studies.keywords import StudyKeywords
 from ccm_torch.studies.settings import Study
 from ccm_torch.studies.study_file import load_settings
 
@@ -30,7 +34,7 @@ class Observer:
 
     def note(self, text: str) -> None:
         if text.startswith("warning: "):
-            warnings.warn(text.removeprefix("warning: "), stacklevel=2)
+            warnings.warn(text.removeprefix("warning: "), InputWarning, stacklevel=2)
 
     def begin(self, trials: int) -> None:
         """This many trials, over all curves, are about to be computed."""
@@ -51,7 +55,8 @@ class Run:
     def compute(self, execution: Execution) -> None:
         """Compute the shard's blocks that the folder lacks."""
         manifest, observer, started = self.manifest, self.observer, time.perf_counter()
-        finished = self.folder.finished(manifest, observer.note)
+        own = missing_blocks(manifest.curves, {}, manifest.block_size, execution.shard_of)
+        finished = self.folder.finished(manifest, observer.note, own)
         blocks = missing_blocks(manifest.curves, finished, manifest.block_size, execution.shard_of)
         if not blocks:
             observer.note("every block is already there")
@@ -74,6 +79,12 @@ class Run:
         run_blocks(jobs, places, deliver)
         timings = {"wall_seconds": round(time.perf_counter() - started, 3), "workers": len(places)}
         replace(manifest, timings=timings).write(self.folder.manifest_path)
+
+    @property
+    def looks_complete(self) -> bool:
+        """By the blocks' names alone, so that a shard need not read them."""
+        listed = self.folder.finished(self.manifest, self.observer.note, checked=())
+        return not missing_blocks(self.manifest.curves, listed, self.manifest.block_size)
 
     def finish(self, execution: Execution) -> Results:
         """Write tables and plots. A shard leaves that to the one that completes the study."""
@@ -99,21 +110,31 @@ def prepare(
     gpus = [device for device in devices if device.type == "cuda"]
     memory = min((torch.cuda.get_device_properties(gpu).total_memory for gpu in gpus), default=None)
     needed = max(curve.scenario.bytes_per_trial for curve in curves)
+    size = execution.block_size or choose_block_size(needed, remote_gpu_bytes or memory)
+    group = math.lcm(*(curve.group for curve in curves))
+    if plots == DEFAULT_PLOTS and any(curve.scenario.settings.cell_users for curve in curves):
+        plots = (*plots, Plot("sum_rate", ("sum_rate",)))
     wanted = Manifest(
         settings=dict(vars(study)),
         curves=tuple(curve.record for curve in curves),
         plots=tuple(plots),
-        block_size=execution.block_size or choose_block_size(needed, remote_gpu_bytes or memory),
+        block_size=max(group, size - size % group),
         device=", ".join(describe_device(device, execution.device) for device in devices),
     )
     folder = ResultFolder(Path(execution.out).expanduser())
     manifest = folder.claim(
-        wanted, overwrite=execution.overwrite, keep_block_size=execution.block_size is None
+        wanted,
+        observer.note,
+        overwrite=execution.overwrite,
+        keep_block_size=execution.block_size is None,
     )
     return Run(curves, folder, manifest, observer)
 
 
-def run_study(study_file: str | os.PathLike[str] | None = None, /, **settings: Any) -> Results:
+@documenting(Study, Execution)
+def run_study(
+    study_file: str | os.PathLike[str] | None = None, /, **settings: Unpack[StudyKeywords]
+) -> Results:
     """Run a study and return its results. `settings` are the flags of `ccm run`, with underscores.
 
     With `out`, the result folder is written and a second call resumes it.
@@ -126,4 +147,7 @@ def run_study(study_file: str | os.PathLike[str] | None = None, /, **settings: A
     with tempfile.TemporaryDirectory() as scratch:
         run = prepare(study, replace(execution, out=execution.out or scratch), Observer())
         run.compute(execution)
-        return run.finish(execution) if execution.out else gather(run.folder, run.observer.note)
+        results = run.finish(execution) if execution.out else gather(run.folder, run.observer.note)
+    for caution in results.cautions():
+        run.observer.note(f"warning: {caution}")
+    return results

@@ -48,7 +48,8 @@ class ShardJob:
         sys.path += [entry for entry in self.search_path if entry not in sys.path]
         run = prepare(self.study, self.execution, _Logger())
         run.compute(self.execution)
-        run.finish(self.execution)
+        if run.looks_complete:
+            run.finish(self.execution)
 
     def checkpoint(self) -> Any:
         """submitit asks for this on time-out or pre-emption. The blocks on disk are the state."""
@@ -60,7 +61,7 @@ def submit(study: Study, execution: Execution, cluster: Cluster, observer: Obser
     submitit = import_extra("submitit", "cluster")
     if not all(map(shutil.which, ("sbatch", "srun", "squeue"))):
         raise InputError("no Slurm here (sbatch is not on the PATH); use `ccm run --shard I/N`")
-    gpu_bytes = ASSUMED_GPU_BYTES if cluster.gpus else None
+    gpu_bytes = ASSUMED_GPU_BYTES if cluster.gpu_count else None
     run = prepare(study, replace(execution, device="cpu"), observer, remote_gpu_bytes=gpu_bytes)
     folder, manifest = run.folder, run.manifest
     blocks = len(missing_blocks(manifest.curves, {}, manifest.block_size))
@@ -95,20 +96,35 @@ def shard_states(folder: ResultFolder) -> list[ShardState]:
     return _states(folder, jobs)
 
 
+def is_queued(folder: ResultFolder) -> bool:
+    """Whether any job has yet to end. It reads no block."""
+    return bool(_queue().keys() & set(_read_jobs(folder)))
+
+
 def _sbatch_parameters(cluster: Cluster) -> dict[str, Any]:
+    others = [line.removeprefix("--").partition("=") for line in cluster.sbatch]
     parameters = {
         "job_name": "ccm",
         "partition": cluster.partition,
         "account": cluster.account,
         "time": cluster.minutes,
-        "gpus_per_node": cluster.gpus or None,
-        "cpus_per_task": cluster.cpus or max(1, cluster.gpus),
+        "gpus_per_node": f"{cluster.gpu_type}:{cluster.gpu_count}"
+        if cluster.gpu_type
+        else cluster.gpus or None,
+        "qos": cluster.qos,
+        "constraint": cluster.constraint,
+        "setup": list(cluster.setup) or None,
+        "additional_parameters": {
+            name.replace("-", "_"): value or True for name, _, value in others
+        },
+        "cpus_per_task": cluster.cpus or max(1, cluster.gpu_count),
         "mem": cluster.memory_gb and f"{math.ceil(cluster.memory_gb * 1024)}M",
         "array_parallelism": cluster.parallelism,
         "signal_delay_s": 20,  # nothing needs saving, so the job may use nearly all its time
         "stderr_to_stdout": True,
     }
-    return {name: value for name, value in parameters.items() if value is not None}
+    given = {name: value for name, value in parameters.items() if value is not None}
+    return given | {"wckey": cluster.wckey}  # None overrides submitit's own, which clusters reject
 
 
 def _logs(folder: ResultFolder) -> Path:

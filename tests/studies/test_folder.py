@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from ccm_torch import RunError, run_study
+from ccm_torch.execution import folder
 from ccm_torch.reporting import plots
 from ccm_torch.studies import curves
 from tests.support import ROOT, rayleigh, same_trials, summary
@@ -134,5 +135,22 @@ def test_a_folder_of_format_1_opens_whole_and_resumes(ccm, computed):
 
 
 def test_a_later_format_is_refused(refused):
-    Path("run.json").write_text('{"format_version": 2}')
+    Path("run.json").write_text('{"format_version": 3}')
     assert "newer" in refused("report", ".")
+
+
+def test_a_folder_of_format_2_opens_whole(ccm):
+    fixture = ROOT / "tests/data/format_2"
+    shutil.copytree(fixture, "r")
+    assert ccm("report", "r")[0] == 0
+    for old, new in zip(summary(fixture), summary("r"), strict=True):
+        assert old.items() <= new.items()
+
+
+def test_a_shard_reads_only_its_own_blocks(ccm, monkeypatch):
+    for shard in ("0/3", "1/3"):
+        ccm(*RUN, "--out", "r", "--shard", shard)
+    read, original = [], folder._read_block
+    monkeypatch.setattr(folder, "_read_block", lambda *a: read.append(a[1]) or original(*a))
+    ccm(*RUN, "--out", "r", "--shard", "1/3")
+    assert read == [range(2, 4)] * 2

@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import time
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -26,7 +27,11 @@ def one_process(tmp_path_factory):
 
 def launch(workers):
     command = [*CCM, *RUN, "--out", "r", "--workers", str(workers)]
-    return psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+    # A shell's background job ignores SIGINT, and its children would inherit that.
+    hearing = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    return psutil.Popen(
+        command, preexec_fn=hearing, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    )
 
 
 def finished_blocks():

@@ -64,7 +64,7 @@ def slurm(tmp_path_factory):
         "SelectType": "select/cons_tres",
         "SelectTypeParameters": "CR_CPU",
         "KillWait": 1,
-        "NodeName": f"{host} NodeAddr=127.0.0.1 CPUs=2",
+        "NodeName": f"{host} NodeAddr=127.0.0.1 CPUs=2 Features=tested",
         "PartitionName": "test Nodes=ALL Default=YES State=UP",
     }
     (folder / "slurm.conf").write_text(
@@ -123,3 +123,19 @@ def test_the_plain_sbatch_script():
     script = ROOT / "experiments/study.sbatch"
     subprocess.run(["sbatch", "--wait", "--array=0-1", script, "s.toml", "r"], check=True)
     same_trials("expected", "r")
+
+
+def test_any_option_reaches_the_script(ccm):
+    options = ["--time", "1-00:00:00", "--qos", "normal", "--setup", "export CCM_SEEN=a,b"]
+    options += ["--setup", "echo $CCM_SEEN > seen", "--sbatch", "comment=mine", "--sbatch=--nice=5"]
+    assert ccm(*SUBMIT, *options, "--constraint", "tested", "--wait")[0] == 0
+    script = next(Path("r/slurm").glob("*.sh")).read_text()
+    for line in (
+        "--time=1440",
+        "--qos=normal",
+        "--constraint=tested",
+        "--comment=mine",
+        "--nice=5",
+    ):
+        assert f"#SBATCH {line}" in script
+    assert "wckey" not in script and Path("seen").read_text() == "a,b\n"

@@ -1,3 +1,4 @@
+import importlib
 import json
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import scipy.stats
 
 from ccm_torch import InputError, RunError, run_study
 from ccm_torch.execution.manifest import Plot
+from ccm_torch.files.arrays import read_arrays
 from ccm_torch.reporting.plots import draw
 from tests.support import few_paths, summary
 
@@ -136,3 +138,51 @@ def test_labels_stay_text(own_methods):
     (legend,) = draw(Plot("p", ("rmse_db",)), curves).legends
     assert [text.get_text() for text in legend.get_texts()] == labels
     assert matplotlib.rcParams["font.family"] != ["STIXGeneral"]
+
+
+def test_results_print_their_last_round_and_give_their_plot():
+    results = run_study(methods="baseline,type1", **SMALL)
+    assert "baseline: round 3 of 5 trials, rmse_db" in repr(results)
+    assert results._repr_png_().startswith(b"\x89PNG")
+    assert results.plot("nmse_db").axes[0].get_ylabel() == "NMSE (dB)"
+
+
+def test_resuming_notices_that_a_users_class_has_changed(own_methods, recwarn):
+    settings = SMALL | {"methods": "own_methods:Flat", "out": "r"}
+    importlib.import_module("own_methods").__file__ = str(Path("own_methods.py").resolve())
+    for _ in range(2):
+        run_study(**settings)
+    assert not recwarn
+    Path("own_methods.py").write_text(OWN_METHODS.replace("/ antennas", "/ 2"))
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="own_methods:Flat has changed.*--overwrite"):
+            run_study(**settings)
+
+
+def test_a_result_too_large_for_mat_5_is_written_as_7_3(monkeypatch):
+    monkeypatch.setattr("ccm_torch.files.arrays.MAT_5_BYTES", 1000)
+    results = run_study(methods="baseline", save_estimates=True, out="r", **SMALL)
+    assert Path("r/trials.mat").read_bytes().startswith(b"MATLAB 7.3")
+    saved = read_arrays(Path("r/trials.mat")).named("C_0")
+    np.testing.assert_array_equal(saved, results.trials["baseline"]["C"])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (r'channels = "C:\Users\me\h.npy"', "single quotes"),
+        (r'channels = "data\new.npy"', "single quotes"),
+        ('channels = ""', "channels is empty"),
+    ],
+)
+def test_a_path_that_toml_spoils_is_explained(text, cause):
+    Path("s.toml").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        run_study("s.toml")
+
+
+def test_a_models_name_may_have_any_letter_case():
+    upper, lower = (
+        run_study(methods="type1", **SMALL | {"channels": x}) for x in ("RayLeigh", "rayleigh")
+    )
+    assert upper.summary == lower.summary
