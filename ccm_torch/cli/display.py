@@ -76,21 +76,24 @@ def show_results(results: Results) -> None:
         for label, arrays in results.trials.items()
         if "status" in arrays
     }
+    cells = any(row["sum_rate"] is not None for row in last.values())
     if last:
         show_table(
             "Last round; outcomes count the trials that met them in any round",
             ["method", "round", "trials", "RMSE dB", "NMSE dB", "precision"]
+            + ["sum rate", "pilot ports", "bits"] * cells
             + [kind.name.lower() for kind in outcomes],
             (
                 [label, row["round"], row["trials"]]
                 + [_number(row[name], 2) for name in ("rmse_db", "nmse_db")]
-                + [_number(row["beam_precision"], 4), *counts.get(label, [])]
+                + [_number(row["beam_precision"], 4)]
+                + [_number(row["sum_rate"], 2), row["pilot_ports"], row["feedback_bits"]] * cells
+                + counts.get(label, [])
                 for label, row in last.items()
             ),
         )
-    for label, (*_, failed) in counts.items():
-        if failed:
-            say(f"warning: {failed} trials of {label} failed; the means use their last estimate")
+    for caution in results.cautions():
+        say(f"warning: {caution}")
     if results.stopping:
         show_rows("Rounds used when each trial stops at its 90% bound", results.stopping)
     elif last and results._manifest.settings.get("stop_at") is not None:

@@ -20,13 +20,16 @@ AXIS_LABELS = {
     "rmse_db": "RMSE (dB)",
     "nmse_db": "NMSE (dB)",
     "beam_precision": "Beam precision",
+    "sum_rate": "Sum rate (bit/s/Hz per cell)",
+    "speed_kmh": "Speed (km/h)",
+    "cell_users": "Users in the cell",
     "round": "Feedback round",
     "feedback_bits": "Feedback bits (PMI and a 4-bit CQI)",
 }
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "os^Dv<P>"
-BENCHMARK_DASHES = (":", "--", "-.")
+BENCHMARK_DASHES = (":", "--", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 3)))
 STYLE: Any = {
     "font.family": "STIXGeneral",
     "mathtext.fontset": "stix",
@@ -44,14 +47,22 @@ STYLE: Any = {
 
 
 def write_plot(folder: Path, plot: Plot, summary: Sequence[Row]) -> None:
+    save(figure_of(plot, summary), folder, plot.name)
+
+
+def figure_of(plot: Plot, summary: Sequence[Row]) -> Figure:
     curves: dict[str, list[Row]] = {}
     for row in summary:
         curves.setdefault(row["method"], []).append(row)
     with matplotlib.rc_context(STYLE):
-        figure = draw(plot, curves)
+        return draw(plot, curves)
+
+
+def save(figure: Figure, folder: Path, name: str) -> None:
+    with matplotlib.rc_context(STYLE):
         for suffix in PLOT_SUFFIXES:
             undated = {"CreationDate": None} if suffix == ".pdf" else None
-            with atomic_write(folder / Path(plot.name + suffix).name) as stream:
+            with atomic_write(folder / Path(name + suffix).name) as stream:
                 figure.savefig(stream, format=suffix[1:], dpi=200, metadata=undated)
 
 
@@ -94,8 +105,12 @@ def _draw_panel(
             continue
         if rows[0]["rmse_db"] is None:
             dashes = BENCHMARK_DASHES[benchmarks % len(BENCHMARK_DASHES)]
-            handles[label] = axes.axhline(mean[0], color="0.3", linestyle=dashes, linewidth=1.1)
-            if against == "feedback_bits":
+            style: Any = {"color": "0.3", "linestyle": dashes, "linewidth": 1.1}
+            level = np.ptp(mean) == 0 and against in ("round", "feedback_bits")
+            handles[label] = (
+                axes.axhline(mean[0], **style) if level else axes.plot(x, mean, **style)[0]
+            )
+            if against == "feedback_bits" and level:
                 axes.plot(x[0], mean[0], "*", color="0.3", markersize=9)
             benchmarks += 1
             continue

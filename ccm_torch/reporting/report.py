@@ -22,9 +22,9 @@ def write_report(folder: ResultFolder, results: Results) -> None:
     from ccm_torch.reporting.plots import write_plot  # matplotlib is slow to import
 
     manifest = results._manifest
-    _write_table(folder.path / SUMMARY, results.summary)
+    write_table(folder.path / SUMMARY, results.summary)
     if results.stopping:
-        _write_table(folder.path / STOPPING, results.stopping)
+        write_table(folder.path / STOPPING, results.stopping)
     else:
         (folder.path / STOPPING).unlink(missing_ok=True)
     arrays = _per_trial_arrays(results)
@@ -38,7 +38,7 @@ def write_report(folder: ResultFolder, results: Results) -> None:
     replace(manifest, timings=timings).write(folder.manifest_path)
 
 
-def _write_table(path: Path, rows: Sequence[Row]) -> None:
+def write_table(path: Path, rows: Sequence[Row]) -> None:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(rows[0])

@@ -1,27 +1,87 @@
 """The finished blocks of a folder, gathered per curve."""
 
+import io
 from collections import defaultdict
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ccm_torch.core.errors import unknown_name
+from ccm_torch.core.status import Status
 from ccm_torch.execution.blocks import gaps
 from ccm_torch.execution.folder import Notify, ResultFolder
-from ccm_torch.execution.manifest import CurveRecord, Manifest
+from ccm_torch.execution.manifest import CurveRecord, Manifest, Plot
 from ccm_torch.files.arrays import Array
-from ccm_torch.reporting.statistics import Row, stopping_row, summary_rows
+from ccm_torch.reporting.statistics import METRICS, Row, stopping_row, summary_rows
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
 class Results:
     """What a study has produced so far, by curve label."""
 
-    summary: list[Row] = field(repr=False)  # the rows of summary.csv
+    summary: list[Row]  # the rows of summary.csv
     stopping: list[Row]  # the rows of stopping.csv
-    trials: dict[str, dict[str, Array]] = field(repr=False)  # (trials, rounds); see "trial"
+    trials: dict[str, dict[str, Array]]  # (trials, rounds); see "trial"
     missing: dict[str, list[range]]  # trials that have not run yet
-    _manifest: Manifest = field(repr=False)
-    _seconds: dict[str, dict[str, float]] = field(repr=False)  # by label and device
+    _manifest: Manifest
+    _seconds: dict[str, dict[str, float]]  # by label and device
+
+    def cautions(self) -> Iterator[str]:
+        """What a reader of the means must know."""
+        for label, arrays in self.trials.items():
+            status = arrays.get("status", np.zeros((0, 0)))
+            if failed := (status == Status.FAILED).any(1).sum():
+                yield f"{failed} trials of {label} failed; the means use their last estimate"
+            if moved := (status == Status.MOVED).any(1).sum():
+                yield (
+                    f"in {moved} trials of {label} "
+                    "the reports say that the channel has moved; try tracker"
+                )
+            if skipped := (status == Status.SKIPPED).sum():
+                yield (
+                    f"{label} skipped {skipped} of {status.size} reports, "
+                    "for a higher rank or a CQI of 15"
+                )
+
+    def plot(self, *metrics: str) -> "Figure":
+        """A matplotlib figure of columns of the summary: by default, precision and rate."""
+        from ccm_torch.reporting.plots import figure_of  # matplotlib is slow to import
+
+        shown = [
+            name
+            for name in ("beam_precision", "sum_rate")
+            if any(row[name] for row in self.summary)
+        ]
+        for name in set(metrics) - {*METRICS, "sum_rate"}:
+            raise unknown_name("metric", name, [*METRICS, "sum_rate"])
+        return figure_of(Plot("plot", metrics or tuple(shown)), self.summary)
+
+    def _repr_png_(self) -> bytes | None:
+        if not self.summary:
+            return None
+        self.plot().savefig(image := io.BytesIO(), format="png", dpi=110)
+        return image.getvalue()
+
+    def __repr__(self) -> str:
+        lines = [
+            f"  {label}: round {row['round']} of {row['trials']} trials, "
+            + ", ".join(
+                f"{name} {row[name]:.4g}"
+                for name in (*METRICS, "sum_rate")
+                if row[name] is not None
+            )
+            + f", {row['failed']} failed" * bool(row["failed"])
+            for label, row in {row["method"]: row for row in self.summary}.items()
+        ]
+        lines += [
+            f"  {label}: {sum(map(len, gap))} trials missing" for label, gap in self.missing.items()
+        ]
+        return "\n".join(["Results", *lines])
 
 
 def gather(folder: ResultFolder, notify: Notify) -> Results:

@@ -11,12 +11,21 @@ from ccm_torch.execution.manifest import CurveRecord
 from ccm_torch.files.arrays import Array
 
 METRICS = ("rmse_db", "beam_precision", "nmse_db")
-OUTCOMES = (Status.SOLVED, Status.RELAXED, Status.COLLAPSED, Status.FAILED)
+OUTCOMES = (
+    Status.SOLVED,
+    Status.RELAXED,
+    Status.COLLAPSED,
+    Status.FAILED,
+    Status.MOVED,
+    Status.SKIPPED,
+)
 SUMMARY_COLUMNS = (
     *("method", "round", "trials", *METRICS),
     *(f"{metric}_{end}" for metric in METRICS for end in ("low", "high")),
-    *(outcome.name.lower() for outcome in OUTCOMES),
+    *(outcome.name.lower() for outcome in OUTCOMES[:4]),
     *("feedback_bits", "predicted_precision", "bound_coverage"),
+    *(outcome.name.lower() for outcome in OUTCOMES[4:]),
+    *("sum_rate", "sum_rate_low", "sum_rate_high", "pilot_ports"),
 )
 
 Row = dict[str, Any]
@@ -38,12 +47,18 @@ def summary_rows(curve: CurveRecord, arrays: Mapping[str, Array]) -> list[Row]:
     for name in arrays.keys() & {"rmse", "nmse"}:
         linear = mean_interval(arrays[name])
         intervals[f"{name}_db"] = 10 * np.log10(np.where(linear > 0, linear, np.nan))
+    if "sum_rate" in arrays:
+        intervals["sum_rate"] = mean_interval(arrays["sum_rate"][:: curve.group])
     columns: dict[str, Array] = {"round": rounds}
     for metric, (mean, low, high) in intervals.items():
         columns |= {metric: mean, f"{metric}_low": low, f"{metric}_high": high}
     status = arrays.get("status", np.full(precision.shape, Status.SOLVED))
     columns |= {outcome.name.lower(): (status == outcome).sum(0) for outcome in OUTCOMES}
-    columns["feedback_bits"] = curve.report_bits * (rounds if "status" in arrays else rounds**0)
+    every = curve.report_every or (1 if "status" in arrays else curve.rounds)
+    reports = -(-rounds // every)
+    columns["feedback_bits"] = curve.report_bits * reports
+    if curve.pilot_ports is not None:
+        columns["pilot_ports"] = curve.pilot_ports * reports
     if "predicted_precision" in arrays:
         columns["predicted_precision"] = arrays["predicted_precision"].mean(0)
     if "precision_bound" in arrays:
