@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from ccm_torch.cli.display import say
 from ccm_torch.core.devices import describe_device, resolve_devices
@@ -11,7 +12,9 @@ from ccm_torch.core.errors import InputError
 from ccm_torch.core.status import Status
 from ccm_torch.files.arrays import write_arrays
 from ccm_torch.files.atomic import ensure_writable
-from ccm_torch.station.replay import estimate_from_log, log_warnings, open_log
+from ccm_torch.station.cautions import panel_cautions
+from ccm_torch.station.log_review import review
+from ccm_torch.station.replay import Recording, estimate_from_log
 from ccm_torch.station.settings import Replay
 
 
@@ -20,20 +23,27 @@ def main(log: Path, out: Path, **flags: Any) -> int:
     device = resolve_devices(settings.device)[0]
     if out.suffix.lower() not in (".npz", ".mat") or out.is_dir():
         raise InputError(f"--out must name a .npz or .mat file, not {out}")
-    recorded = open_log(log, settings)
-    if out.exists() and any(out.samefile(source) for source in (log, settings.pilots or log)):
+    recording = Recording.open(log, settings)
+    recorded, sources = recording.log, (str(log), settings.pilots, settings.history)
+    if out.exists() and any(
+        out.samefile(Path(source).expanduser()) for source in sources if source
+    ):
         raise InputError(f"--out would overwrite the input {out}")
     ensure_writable(out.parent)
 
     trials, rounds, antennas, ports = recorded.pilots.shape
     say(
         f"read {trials} trials of {rounds} rounds, {(~recorded.received).sum()} reports missing; "
-        f"{antennas} antennas, {ports} ports as {recorded.ports}; "
+        f"{antennas} antennas as a dual-polarised {recording.panel} panel, "
+        f"{ports} ports as {recorded.ports}, PMIs from {recorded.pmi_base}; "
         f"device: {describe_device(device, settings.device)}"
     )
-    results = estimate_from_log(recorded, settings, device)
+    first_pilot = torch.tensor(recorded.pilots[0, recorded.received[0].argmax()])
+    for warning in (*recorded.warnings, *panel_cautions(first_pilot, settings, "--panel")):
+        say(f"warning: {warning}")
+    results = estimate_from_log(recording, device)
     write_arrays(out, results)
-    for warning in log_warnings(recorded, settings, results["status"], device):
+    for warning in review(recording, results, device):
         say(f"warning: {warning}")
     counts = zip(*np.unique(results["status"], return_counts=True), strict=True)
     say(f"wrote {out}: " + ", ".join(f"{n} {Status(kind).name.lower()}" for kind, n in counts))

@@ -2,53 +2,45 @@
 
 import os
 import warnings
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ccm_torch.core.devices import resolve_devices, single_thread
-from ccm_torch.core.errors import InputError
+from ccm_torch.core.errors import InputError, InputWarning
 from ccm_torch.core.limits import MAX_ROUNDS, MAX_TRIALS, check_limit
-from ccm_torch.core.options import Option
+from ccm_torch.core.options import Option, documenting
 from ccm_torch.core.status import Status
 from ccm_torch.files.arrays import Array
+from ccm_torch.files.site_file import read_site
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import is_built_in, resolve_method
-from ccm_torch.methods.protocols import Estimate
-from ccm_torch.methods.settings import MethodSettings
-from ccm_torch.station import inputs
+from ccm_torch.methods.precoding import PRECODERS, cell_precoder
+from ccm_torch.methods.settings import MethodKeywords, MethodSettings
+from ccm_torch.methods.site import Site
+from ccm_torch.station import cautions, inputs
+from ccm_torch.station.estimate import StationEstimate
 from ccm_torch.station.saved_state import SavedState
 
 _USERS = Option(int, "", optional=True, low=1, high=MAX_TRIALS)
+_DATA_SNR = Option(float, "", optional=False, low=-100, high=100)
+_PRECODER = Option(str, "", optional=False, choices=PRECODERS)
 _FAILED = "an estimate failed and holds its last value; with a centre method, check trace_bound"
 
 
-class StationEstimate:
-    """An `Estimate` in the form of the first pilot: NumPy or torch, one user or a batch."""
-
-    def __init__(self, estimate: Estimate, station: "BaseStation") -> None:
-        self._estimate, self._export = estimate, station._export
-        self.covariance = self._export(estimate.covariance)
-        self.beam = self._export(estimate.beam)
-        self.status = self._export(estimate.status)
-        self.kkt_residual = self._export(estimate.kkt_residual)
-        self.predicted_precision = self._export(estimate.predicted_precision)
-        self.precision_bound = self._export(estimate.precision_bound)
-
-    def beams(self, layers: int) -> Any:
-        """Orthonormal beams for several layers, strongest first: ([users,] antennas, layers)."""
-        return self._export(self._estimate.beams(layers))
-
-
+@documenting(MethodSettings)
 class BaseStation:
     """Sends `pilot`, takes the report on it in `update`, and designs the next pilot.
 
     `first_pilot` is (antennas, ports) for one user or for all `users`, or else
-    (users, antennas, ports). `settings` are the method's flags of `ccm run`, with underscores.
-    Give `ue_antennas` for a narrowband channel, whose rank it is; leave it out for a wideband one.
+    (users, antennas, ports). `historical_covariance` is ([users,] antennas, antennas), from each
+    user's past and at any scale. If it was measured at another carrier, `history_carrier_ratio`
+    is that carrier over the downlink's. Give `ue_antennas` for a narrowband channel, whose rank
+    it is; leave it out for a wideband one.
 
     >>> from ccm_torch import first_pilots
     >>> station = BaseStation("posterior", first_pilot=first_pilots()[3], ue_antennas=1)
@@ -64,7 +56,8 @@ class BaseStation:
         users: int | None = None,
         device: str | torch.device | None = None,
         historical_covariance: Any = None,
-        **settings: Any,
+        history_carrier_ratio: float = 1.0,
+        **settings: Unpack[MethodKeywords],
     ) -> None:
         if first_pilot is None:
             raise InputError("give first_pilot, such as one of ccm_torch.first_pilots()")
@@ -73,65 +66,100 @@ class BaseStation:
         device = device or ("cpu" if self._as_numpy else first_pilot.device)
         self._device = resolve_devices(str(device))[0]
         users = _USERS.convert("users", users)
-        pilot = inputs.matrices("first_pilot", first_pilot, users, self._device)
+        if users is None and np.ndim(first_pilot) == 2:
+            users = self._settings.cell_users
+        pilot = inputs.first_pilots(first_pilot, users, self._settings, self._device)
         self._batched = users is not None or np.ndim(first_pilot) == 3
-        history = None
-        if historical_covariance is not None:
-            name, antennas = "historical_covariance", pilot.shape[1]
-            history = inputs.matrices(name, historical_covariance, len(pilot), self._device)
-            if history.shape[1:] != (antennas, antennas):
-                raise InputError(f"{name} must be {antennas} × {antennas}")
-        self._loop = Loop(
-            resolve_method(method),
-            pilot,
-            self._settings,
-            rank=self._settings.ue_antennas,
-            historical_covariance=history,
+        history = inputs.history(
+            historical_covariance, history_carrier_ratio, pilot, self._settings
         )
+        site = read_site(Path(self._settings.site)) if self._settings.site else None
+        self._start(pilot, history, site)
+        self._warn(*cautions.panel_cautions(pilot[0], self._settings, "panel="))
+
+    def _start(self, pilot: Tensor, history: Tensor | None, site: Site | None) -> None:
+        settings, pairing = self._settings, resolve_method(self._method)
+        with single_thread():
+            self._loop = Loop(
+                pairing,
+                pilot,
+                settings,
+                rank=settings.ue_antennas,
+                historical_covariance=history,
+                site=site,
+            )
+        self._rounds, self._warned = 0, set[str]()
         self._pilots = [pilot.numpy(force=True)]
         self._reports: list[list[Array]] = []
+        self._first_cqis = np.zeros(0)
 
     @property
     def pilot(self) -> Any:
-        """The pilot to send now, at the total power of the first: ([users,] antennas, ports)."""
+        """The pilot to send now: ([users,] antennas, ports).
+
+        It has the total power of the first, or less where a CQI index would reach the top.
+        """
         return self._export(self._loop.pilot)
 
     @property
     def rounds(self) -> int:
         """How often `update` has been called."""
-        return len(self._reports)
+        return self._rounds
 
     @property
     def estimate(self) -> StationEstimate | None:
         """The latest estimate; None before the first round."""
-        return StationEstimate(self._loop.estimate, self) if self._loop.estimate else None
+        return StationEstimate(self._loop.estimate, self._export) if self._loop.estimate else None
 
-    def update(self, pmi: Any, cqi: Any, received: Any = None) -> StationEstimate:
-        """Take the PMI (from 0) and the linear CQI that answer `pilot`, one per user.
+    def update(
+        self, pmi: Any, cqi: Any, received: Any = None, *, ri: Any = None
+    ) -> StationEstimate:
+        """Take the reports that answer `pilot`, one per user.
 
-        Where `received` is False, or both are None, that user's estimate and pilot stay.
+        `pmi` counts from 0 in `type1_codebook` of the rank `ri`, which is 1 if left out. `cqi` is
+        the linear gain, or with `cqi_table` the index. Where `received` is False, or both are None,
+        that user's estimate and pilot stay, unless the method is `tracker`.
         Bad input raises `InputError` and changes nothing.
         """
-        check_limit("rounds", self.rounds + 1, MAX_ROUNDS)
-        context = self._loop.context
-        users, codewords = len(context.first_pilot), context.codebook.shape[1]
-        report = inputs.reports(pmi, cqi, received, users, codewords)
-        with single_thread():
-            estimate = self._loop.step(*(torch.from_numpy(a).to(self._device) for a in report))
+        if not self._loop.forgets:
+            check_limit("rounds", self.rounds + 1, MAX_ROUNDS)
+        report = inputs.reports(pmi, cqi, received, ri, self._loop.context)
+        pmis, cqis, arrived, ranks = (torch.from_numpy(part).to(self._device) for part in report)
+        with single_thread(), torch.inference_mode(False):
+            estimate = self._loop.step(pmis, cqis, arrived, ranks if report[3].any() else None)
+            result = StationEstimate(estimate, self._export)
+        self._rounds += 1
+        if not self._loop.forgets:
             self._reports.append(report)
             self._pilots.append(self._loop.designed_pilot.numpy(force=True))
-            result = StationEstimate(estimate, self)
-        if (result.status == Status.FAILED).any():
-            warnings.warn(_FAILED, RuntimeWarning, stacklevel=2)
+        self._caution(report[1][report[2]], estimate.tensors()["status"].numpy(force=True))
         return result
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the settings, pilots and reports, from which `load` rebuilds the state."""
-        users, history = len(self._pilots[0]), self._loop.context.historical_covariance
-        pmi, cqi, received = (
-            np.array([report[part] for report in self._reports]).reshape(-1, users)
-            for part in range(3)
+    def precoder(self, data_snr_db: float = 20.0, kind: str = "rzf") -> Any:
+        """Unit-norm columns that serve a cell's users at once: ([cells,] antennas, users).
+
+        A cell is `cell_users` consecutive users, or else all. `kind` is "rzf", regularised
+        zero-forcing on the beams, or "slnr", which weighs signal against leakage on each Ĉ.
+        """
+        if (estimate := self._loop.estimate) is None:
+            raise InputError("there is no precoder before the first update")
+        snr = 10 ** (_DATA_SNR.convert("data_snr_db", data_snr_db) / 10)
+        users, kind = (
+            self._settings.cell_users or len(estimate.beam),
+            _PRECODER.convert("kind", kind),
         )
+        check_limit("users in a cell", users, estimate.beam.shape[1])
+        cells = cell_precoder(kind, estimate.beam, estimate.covariance, users, snr).squeeze(0)
+        return cells.numpy(force=True) if self._as_numpy else cells
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all that `load` needs to go on as this station would."""
+        context, users = self._loop.context, len(self._pilots[0])
+        pmi, cqi, received, ri = (
+            np.array([report[part] for report in self._reports]).reshape(-1, users)
+            for part in range(4)
+        )
+        history = context.historical_covariance
         SavedState(
             self._method,
             vars(self._settings),
@@ -142,35 +170,90 @@ class BaseStation:
             cqi,
             received,
             None if history is None else history.numpy(force=True),
+            ri,
+            self._rounds,
+            asdict(context.site),
+            self._loop.state(),
         ).write(Path(path))
 
     @classmethod
     def load(
         cls, path: str | os.PathLike[str], *, device: str = "cpu", method: str | None = None
     ) -> Self:
-        """Replay a saved station, which then goes on as the original would have.
+        """A saved station, which goes on as the original would have.
 
-        A file never decides what is imported: name your own class again as `method`.
+        A file never decides what is imported: name your own class again as `method`. The reports
+        are replayed for such a class, for another method than the saved one, and for format 1.
         """
-        state = SavedState.read(Path(path))
-        if method is None and not is_built_in(state.method):
-            raise InputError(f"{path} was saved with '{state.method}'; pass that as `method`")
-        station = cls(
-            method or state.method,
-            state.pilots[0],
-            device=device,
-            historical_covariance=state.historical_covariance,
-            **state.settings,
+        saved = SavedState.read(Path(path))
+        if method is None and not is_built_in(saved.method):
+            raise InputError(f"{path} was saved with '{saved.method}'; pass that as `method`")
+        station = cls.__new__(cls)
+        station._method, station._settings = (
+            method or saved.method,
+            MethodSettings.from_mapping(saved.settings),
         )
-        station._batched, station._as_numpy = state.batched, state.as_numpy
-        for pmi, cqi, received, pilot in zip(
-            state.pmi, state.cqi, state.received, state.pilots[1:], strict=True
-        ):
-            station.update(pmi, cqi, received)
-            # The reports answer the pilots that were sent, whatever this release would design.
-            station._pilots[-1] = pilot
-            station._loop.designed_pilot = torch.from_numpy(pilot).to(station._device)
+        station._batched, station._as_numpy = saved.batched, saved.as_numpy
+        station._device = place = resolve_devices(device)[0]
+        past = saved.historical_covariance
+        station._start(
+            inputs.matrices("first_pilot", saved.pilots[0], None, place),
+            None if past is None else inputs.matrices("historical_covariance", past, None, place),
+            None if saved.site is None else Site.of(saved.site),
+        )
+        ranks = np.zeros_like(saved.pmi) if saved.ri is None else saved.ri
+        reports = [
+            list(one) for one in zip(saved.pmi, saved.cqi, saved.received, ranks, strict=True)
+        ]
+        if saved.state and station._method == saved.method:
+            try:
+                station._loop.restore({name: x.to(place) for name, x in saved.state.items()})
+            except (KeyError, ValueError) as error:
+                raise InputError(f"{path} is damaged: its state lacks or spoils {error}") from error
+            station._rounds, station._pilots, station._reports = (
+                saved.rounds or 0,
+                [*saved.pilots],
+                reports,
+            )
+        elif saved.rounds not in (None, len(reports)):
+            raise InputError(f"{path} keeps no reports, so only '{saved.method}' can go on from it")
+        else:
+            station._replay(reports, saved.pilots[1:])
         return station
+
+    def _replay(self, reports: list[list[Array]], pilots: Array) -> None:
+        for (pmi, cqi, received, ri), pilot in zip(reports, pilots, strict=True):
+            self.update(pmi, cqi, received, ri=ri if ri.any() else None)
+            # The reports answer the pilots that were sent, whatever this release would design.
+            self._loop.designed_pilot = torch.from_numpy(pilot).to(self._device)
+            if not self._loop.forgets:
+                self._pilots[-1] = pilot
+
+    def __repr__(self) -> str:
+        context, estimate = self._loop.context, self._loop.estimate
+        users = len(context.first_pilot)
+        return (
+            f"<BaseStation '{self._method}': {users} user{'s' * (users > 1)}, "
+            f"{context.panel} panel, "
+            f"{context.ports.size} ports, {self.rounds} rounds"
+            + (f"; {estimate.describe()}>" if estimate else ">")
+        )
+
+    def _caution(self, cqi: Array, statuses: Array) -> None:
+        if (statuses == Status.FAILED).any():
+            warnings.warn(_FAILED, RuntimeWarning, stacklevel=3)
+        self._warn(*cautions.status_cautions(statuses, self._settings))
+        if not self._settings.cqi_table and len(self._first_cqis) < cautions.FEWEST_TELLING_CQIS:
+            self._first_cqis = np.append(self._first_cqis, cqi)
+            if cautions.look_like_indices(self._first_cqis):
+                self._warn("the CQIs are taken as gains, but look like indices; set cqi_table=")
+
+    def _warn(self, *messages: str) -> None:
+        """Each kind once in a station's life."""
+        for message in messages:
+            if (kind := message.lstrip("0123456789")) not in self._warned:
+                self._warned.add(kind)
+                warnings.warn(message, InputWarning, stacklevel=3)
 
     def _export(self, values: Tensor | None) -> Any:
         if values is None:

@@ -1,14 +1,26 @@
 """Users' NumPy arrays, tensors and lists, checked before they change any state."""
 
+import math
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ccm_torch.core.errors import InputError
+from ccm_torch.core.errors import InputError, InputWarning
 from ccm_torch.core.limits import MAX_TRIALS, check_limit
+from ccm_torch.core.linalg import squared_norm
+from ccm_torch.core.options import Option
 from ccm_torch.files.arrays import Array
+from ccm_torch.methods.carrier import converted
+from ccm_torch.methods.protocols import Context
+from ccm_torch.methods.settings import MethodSettings
+from ccm_torch.nr.cqi import TOP_INDEX
+from ccm_torch.nr.panel import MAX_RANK, panel_for
+from ccm_torch.nr.type1 import pmi_ranges
+
+_CARRIER_RATIO = Option(float, "", optional=False, low=0.1, high=10)
 
 
 def as_array(name: str, value: Any) -> Array:
@@ -36,8 +48,39 @@ def matrices(name: str, value: Any, users: int | None, device: torch.device) -> 
     return tensor.expand(users or -1, -1, -1).contiguous()
 
 
-def reports(pmi: Any, cqi: Any, received: Any, users: int, codewords: int) -> list[Array]:
-    """PMI, CQI and whether each arrived, each (users,). None stands for a missing report."""
+def first_pilots(
+    value: Any, users: int | None, settings: MethodSettings, device: torch.device
+) -> Tensor:
+    pilots = matrices("first_pilot", value, users, device)
+    settings.check_cells(*pilots.shape[:2])
+    if settings.shared_pilots:
+        cells = pilots.unflatten(0, (-1, settings.cell_users or 1))
+        if not (cells == cells[:, :1]).all():
+            raise InputError("with shared_pilots, the users of a cell need the same first_pilot")
+    return pilots
+
+
+def history(
+    value: Any, carrier_ratio: Any, pilots: Tensor, settings: MethodSettings
+) -> Tensor | None:
+    if value is None:
+        return None
+    name, (users, antennas, _) = "historical_covariance", pilots.shape
+    covariance = matrices(name, value, users, pilots.device)
+    if covariance.shape[1:] != (antennas, antennas):
+        raise InputError(f"{name} must be {antennas} × {antennas}")
+    if (squared_norm(covariance - covariance.mH) > 1e-6 * squared_norm(covariance)).any():
+        warnings.warn(f"{name} is not Hermitian, as HᴴH would be", InputWarning, stacklevel=3)
+    ratio = _CARRIER_RATIO.convert("history_carrier_ratio", carrier_ratio)
+    return converted(covariance, panel_for(antennas, settings.panel), ratio)
+
+
+def reports(pmi: Any, cqi: Any, received: Any, ri: Any, context: Context) -> list[Array]:
+    """PMI, CQI, whether each arrived, and the rank or else 0, each (users,).
+
+    None stands for a missing report.
+    """
+    users, settings = len(context.first_pilot), context.settings
     pmi, no_pmi = _per_user("pmi", pmi, users)
     cqi, no_cqi = _per_user("cqi", cqi, users)
     arrived = (
@@ -46,15 +89,39 @@ def reports(pmi: Any, cqi: Any, received: Any, users: int, codewords: int) -> li
     _refuse(~np.isin(arrived, (0, 1)), "received must be True or False")
     arrived = (arrived == 1) & ~(no_pmi & no_cqi)
     _refuse(arrived & (no_pmi | no_cqi), "a report needs both its PMI and its CQI")
-    _refuse(
-        arrived & ~np.isin(pmi, np.arange(codewords)),
-        f"the PMI is out of range: it must be a whole number from 0 to {codewords - 1}",
+    ranks = np.ones(users) if ri is None else np.where(arrived, _per_user("ri", ri, users)[0], 1)
+    highest = min(settings.max_rank or MAX_RANK, context.ports.size)
+    _refuse(ranks > MAX_RANK, f"ranks above {MAX_RANK} are not supported")
+    _refuse(~np.isin(ranks, range(1, highest + 1)), f"ri must be a rank from 1 to {highest}")
+    counts = np.array(
+        [
+            math.prod(pmi_ranges(context.ports, int(r), settings.codebook_mode))
+            for r in range(1, highest + 1)
+        ]
     )
-    _refuse(
-        arrived & ~(np.isfinite(cqi) & (cqi > 0)),
-        "the CQI must be linear, finite and above 0; mark a missing report with `received`",
-    )
-    return [np.where(arrived, pmi, 0).astype(np.int64), np.where(arrived, cqi, 1.0), arrived]
+    counts = counts[ranks.astype(int) - 1]
+    if (bad := arrived & ~((pmi >= 0) & (pmi < counts) & (np.floor(pmi) == pmi))).any():
+        _refuse(
+            bad,
+            f"the PMI is out of range: it must be a whole number from 0 to {counts[bad][0] - 1}",
+        )
+    if settings.cqi_table:
+        _refuse(
+            arrived & ~np.isin(cqi, range(TOP_INDEX + 1)),
+            f"the CQI must be an index from 0 to {TOP_INDEX}",
+        )
+    else:
+        _refuse(
+            arrived & ~(np.isfinite(cqi) & (cqi > 0)),
+            "the CQI must be linear, finite and above 0; mark a missing report with `received`, "
+            "and set cqi_table for indices",
+        )
+    return [
+        np.where(arrived, pmi, 0).astype(np.int64),
+        np.where(arrived, cqi, 1.0),
+        arrived,
+        ranks.astype(np.int64) * (ranks > 1).any(),
+    ]
 
 
 def _per_user(name: str, value: Any, users: int) -> tuple[Array, Array]:

@@ -1,126 +1,136 @@
-"""Estimates from a recorded log, and warnings when its reports do not hang together."""
+"""Estimates from a recorded log."""
 
-import math
-from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ccm_torch.core.devices import single_thread
 from ccm_torch.core.errors import InputError
+from ccm_torch.core.limits import MAX_ROUNDS, check_limit
 from ccm_torch.core.status import Status
 from ccm_torch.files.arrays import Array
-from ccm_torch.files.logs import Log, read_log
+from ccm_torch.files.history_file import read_history
+from ccm_torch.files.logs import Log, Reading, read_log
+from ccm_torch.files.site_file import read_site
 from ccm_torch.methods.analytic_centre import AnalyticCentre
+from ccm_torch.methods.carrier import converted
+from ccm_torch.methods.feedback import Feedback
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import resolve_method
-from ccm_torch.methods.posterior.estimator import PosteriorMean
-from ccm_torch.nr.panel import panel_for
-from ccm_torch.nr.type1 import codewords
+from ccm_torch.methods.site import Site
+from ccm_torch.nr.catalogue import Catalogue
+from ccm_torch.nr.panel import Panel, panel_for
 from ccm_torch.solver.verdicts import FAINTEST_REPORTS
 from ccm_torch.station.settings import Replay
 
 TRIALS_AT_ONCE = {"cpu": 25, "cuda": 512}
-CHECKED_TRIALS, CHECKED_ROUNDS = 4, 40
-CLEARLY_BETTER = 10.0  # in energy; chance gives a few units
 
 
-def open_log(path: Path, settings: Replay) -> Log:
-    log = read_log(
-        path,
-        pilots=Path(settings.pilots) if settings.pilots else None,
-        pmi_base=settings.pmi_base,
-        cqi_unit=settings.cqi_unit,
-        antenna_order=settings.antenna_order,
-        panel=settings.panel,
-        layout=settings.port_layout,
-    )
-    if settings.rounds and settings.rounds > log.pmi.shape[1]:
-        raise InputError(f"--rounds is {settings.rounds}, but {path} has {log.pmi.shape[1]}")
-    log = log.part(slice(None), settings.rounds)
-    if issubclass(resolve_method(settings.method).estimator, AnalyticCentre):
-        _check_trace_bound(log, settings.trace_bound or 1.0)
-    return log
+@dataclass(frozen=True)
+class Recording:
+    """A log, with all else that its replay needs."""
+
+    log: Log
+    settings: Replay
+    history: Tensor | None
+    site: Site | None
+
+    @classmethod
+    def open(cls, path: Path, settings: Replay) -> Self:
+        options = {item.name: getattr(settings, item.name) for item in fields(Reading)}
+        log = read_log(path, **options | {"pilots": settings.pilots and Path(settings.pilots)})
+        if settings.rounds and settings.rounds > log.pmi.shape[1]:
+            raise InputError(f"--rounds is {settings.rounds}, but {path} has {log.pmi.shape[1]}")
+        log = log.part(slice(None), settings.rounds)
+        estimator = resolve_method(settings.method).estimator
+        if not getattr(estimator, "predicts", False):
+            check_limit(f"rounds in {path} for {settings.method}", log.pmi.shape[1], MAX_ROUNDS)
+        if issubclass(estimator, AnalyticCentre) and not settings.cqi_table:
+            _check_trace_bound(log, settings)
+        site = read_site(Path(settings.site)) if settings.site else None
+        return cls(log, settings, _history(log, settings), site)
+
+    @property
+    def panel(self) -> Panel:
+        return panel_for(self.log.pilots.shape[2], self.settings.panel)
+
+    def part(self, trials: slice, rounds: int | None = None) -> Self:
+        history = None if self.history is None else self.history[trials]
+        return replace(self, log=self.log.part(trials, rounds), history=history)
+
+    def replay(self, device: torch.device, first_trial: int = 0) -> tuple[Loop, Tensor]:
+        """The loop after the last round, and the status of each trial and round."""
+        log = self.log
+        parts = [log.pilots, log.pmi, log.cqi, log.received, *([] if log.ri is None else [log.ri])]
+        recorded = [torch.tensor(part, device=device) for part in parts]
+        with single_thread():
+            loop = Loop(
+                resolve_method(self.settings.method),
+                recorded[0][np.arange(len(log.pmi)), log.received.argmax(1)],
+                self.settings,
+                rank=self.settings.ue_antennas,
+                first_trial=first_trial,
+                historical_covariance=None if self.history is None else self.history.to(device),
+                site=self.site,
+            )
+            rounds = zip(*(part.unbind(1) for part in recorded), strict=True)
+            return loop, loop.conclude([Feedback(*one) for one in rounds])
 
 
-def _check_trace_bound(log: Log, bound: float) -> None:
+def _history(log: Log, settings: Replay) -> Tensor | None:
+    carriers = (settings.history_carrier_ghz, settings.carrier_ghz)
+    if carriers[0] and not (settings.history and carriers[1]):
+        raise InputError("--history-carrier-ghz needs --history, and the downlink's --carrier-ghz")
+    if not settings.history:
+        return None
+    panel = panel_for(log.pilots.shape[2], settings.panel)
+    history, _ = read_history(Path(settings.history), panel, settings.antenna_order, len(log.pmi))
+    ratio = carriers[0] / carriers[1] if carriers[0] and carriers[1] else 1.0
+    return converted(torch.tensor(history), panel, ratio)
+
+
+def _check_trace_bound(log: Log, settings: Replay) -> None:
     """Real CQIs carry the path loss, so the default b is often off by orders of magnitude."""
-    beams = np.einsum("trap,trp->tra", log.pilots, codewords(log.ports).numpy().T[log.pmi])
-    power = np.linalg.norm(beams, axis=2) ** 2
+    bound, catalogue = (
+        settings.trace_bound or 1.0,
+        Catalogue.of(log.ports, settings.codebook_mode, torch.device("cpu")),
+    )
+    pmi = torch.from_numpy(log.pmi)
+    ri = torch.ones_like(pmi) if log.ri is None else torch.from_numpy(log.ri)
+    beams = log.pilots @ catalogue.precoder(ri, catalogue.in_mode_1(ri, pmi)).numpy()
+    power = np.linalg.norm(beams, axis=(2, 3)) ** 2
     least_trace = (log.cqi / np.where(log.received & (power > 0), power, np.inf)).max()
-    if least_trace * log.pilots.shape[2] < FAINTEST_REPORTS * bound:
+    if not settings.history and least_trace * log.pilots.shape[2] < FAINTEST_REPORTS * bound:
         raise InputError(
             f"b is {bound:g}, but the reports show a trace of only about {least_trace:.2g} or a "
             "few times that; give --trace-bound, or use --method posterior, which needs none"
         )
 
 
-def estimate_from_log(log: Log, settings: Replay, device: torch.device) -> dict[str, Array]:
+def estimate_from_log(recording: Recording, device: torch.device) -> dict[str, Array]:
     """`C`, `beam`, `status` and what else the estimator gives, in the log's antenna order."""
-    parts, size = [], TRIALS_AT_ONCE[device.type]
+    log, parts, size = recording.log, [], TRIALS_AT_ONCE[device.type]
     for first in range(0, len(log.pmi), size):
-        loop, statuses = _replay(log.part(slice(first, first + size)), settings, device, first)
+        loop, statuses = recording.part(slice(first, first + size)).replay(device, first)
         assert loop.estimate is not None
-        fields = loop.estimate.tensors() | {"beam": loop.estimate.beam, "status_by_round": statuses}
-        parts.append({name: values.numpy(force=True) for name, values in fields.items()})
+        found = loop.estimate.tensors() | {"beam": loop.estimate.beam, "status_by_round": statuses}
+        parts.append({name: values.numpy(force=True) for name, values in found.items()})
     results = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    # An estimate that holds through missing reports keeps the status that it came with.
-    last = log.received.shape[1] - 1 - log.received[:, ::-1].argmax(1)
-    results["status"] = results["status_by_round"][np.arange(len(last)), last]
-    back = np.argsort(
-        panel_for(log.pilots.shape[2], settings.panel).reordering(settings.antenna_order)
-    )
-    results["C"] = results.pop("covariance")[:, back][:, :, back]
+    # An estimate that holds through missing or skipped reports keeps the status that it came with.
+    used = log.received & (results["status_by_round"] != Status.SKIPPED)
+    last = used.shape[1] - 1 - used[:, ::-1].argmax(1)
+    status = results["status_by_round"][np.arange(len(last)), last]
+    results["status"] = np.where(used.any(1), status, Status.FAILED)
+    results["C"] = results.pop("covariance")
+    back = np.argsort(recording.panel.reordering(recording.settings.antenna_order))
+    for name in results.keys() & {"C", "long_term_covariance"}:
+        results[name] = results[name][:, back][:, :, back]
     results["beam"] = results["beam"][:, back]
     if not log.batched:
         return {name: values[0] for name, values in results.items()}
     return results | ({"trial": np.array(log.trial_names)} if log.trial_names else {})
-
-
-def log_warnings(log: Log, settings: Replay, status: Array, device: torch.device) -> Iterator[str]:
-    if _other_base_fits_better(log, settings, device):
-        yield (
-            "the reports contradict each other, and agree far better with "
-            f"--pmi-base {1 - settings.pmi_base}"
-        )
-    if relaxed := int((status == Status.RELAXED).sum()):
-        yield (
-            f"in {relaxed} of {status.size} trials the reports contradict each other or b; "
-            "unless they are noisy or quantised, check --trace-bound and --pmi-base"
-        )
-    if failed := int((status == Status.FAILED).sum()):
-        yield f"{failed} of {status.size} trials failed, and hold their last good estimate"
-
-
-def _replay(
-    log: Log, settings: Replay, device: torch.device, first_trial: int
-) -> tuple[Loop, torch.Tensor]:
-    recorded = [
-        torch.tensor(a, device=device) for a in (log.pilots, log.pmi, log.cqi, log.received)
-    ]
-    with single_thread():
-        loop = Loop(
-            resolve_method(settings.method),
-            recorded[0][np.arange(len(log.pmi)), log.received.argmax(1)],
-            settings,
-            rank=settings.ue_antennas,
-            first_trial=first_trial,
-        )
-        return loop, loop.conclude(list(zip(*(part.unbind(1) for part in recorded), strict=True)))
-
-
-def _other_base_fits_better(log: Log, settings: Replay, device: torch.device) -> bool:
-    """A full-rank covariance can fit shifted PMIs, but a channel with few paths cannot."""
-    sample = log.part(slice(CHECKED_TRIALS), CHECKED_ROUNDS)
-    if sample.other_base_pmi is None:
-        return False
-    energies = []
-    for pmi in (sample.pmi, sample.other_base_pmi):
-        judge = replace(settings, method="posterior")
-        estimator = _replay(replace(sample, pmi=pmi), judge, device, 0)[0].estimator
-        assert isinstance(estimator, PosteriorMean)
-        energies.append(float(estimator.energy.sum()))
-    return energies[0] - energies[1] > CLEARLY_BETTER * math.sqrt(len(sample.pmi))

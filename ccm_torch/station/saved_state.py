@@ -1,11 +1,13 @@
-"""A base station on disk: its settings and every pilot and report so far, as plain arrays."""
+"""A base station on disk, as plain arrays: its settings, its state, and its rounds so far."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_FILE_BYTES
@@ -13,11 +15,14 @@ from ccm_torch.files.arrays import Array
 from ccm_torch.files.atomic import atomic_write
 from ccm_torch.files.text import check_file, check_unpacked_size
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_STATE = "state/"
 
 
 @dataclass(frozen=True)
 class SavedState:
+    """Format 1 has no `state`, and is replayed. A tracker has no rounds but in its state."""
+
     method: str
     settings: dict[str, Any]
     batched: bool
@@ -27,11 +32,18 @@ class SavedState:
     cqi: Array
     received: Array
     historical_covariance: Array | None = None
+    ri: Array | None = None  # 0 in a round that came without ranks
+    rounds: int | None = None  # all, kept or not
+    site: dict[str, Any] | None = None
+    state: dict[str, Tensor] = field(default_factory=dict)
 
     def write(self, path: Path) -> None:
         arrays = {name: item for name, item in vars(self).items() if isinstance(item, np.ndarray)}
-        header = {name: item for name, item in vars(self).items() if name not in arrays}
-        text = json.dumps(header | {"format_version": FORMAT_VERSION})
+        header = {name: item for name, item in vars(self).items() if name not in [*arrays, "state"]}
+        arrays |= {_STATE + name: values.numpy(force=True) for name, values in self.state.items()}
+        # Products round differently in another memory order, and adaptive pilots amplify that.
+        orders = {name: values.dim_order() for name, values in self.state.items()}
+        text = json.dumps(header | {"orders": orders, "format_version": FORMAT_VERSION})
         with atomic_write(path) as stream:
             np.savez(stream, allow_pickle=False, header=text, **arrays)
 
@@ -45,7 +57,11 @@ class SavedState:
             header = json.loads(str(content.pop("header")))
             if (version := header.pop("format_version")) > FORMAT_VERSION:
                 raise InputError(f"{path} has format {version}, which needs a newer ccm_torch")
-            state = cls(**header, **content)
+            tensors = {
+                name: _in_order(torch.from_numpy(content.pop(_STATE + name)), order)
+                for name, order in header.pop("orders", {}).items()
+            }
+            state = cls(**header, **content, state=tensors)
             rounds, users = len(state.pilots) - 1, state.pilots.shape[1]
             if not state.pmi.shape == state.cqi.shape == state.received.shape == (rounds, users):
                 raise ValueError("its reports do not match its pilots")
@@ -54,3 +70,7 @@ class SavedState:
             raise
         except Exception as error:  # the archive's checksums turn damage into one of many errors
             raise InputError(f"{path} is damaged or not a saved base station: {error}") from error
+
+
+def _in_order(values: Tensor, order: list[int]) -> Tensor:
+    return torch.empty_permuted(values.shape, order, dtype=values.dtype).copy_(values)

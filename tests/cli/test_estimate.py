@@ -5,6 +5,7 @@ import pytest
 import scipy.io
 
 from ccm_torch import type1_codebook
+from ccm_torch.core.linalg import abs2, polar_factor
 from ccm_torch.solver.reference import Instance, cvxpy_centre
 from tests.support import few_paths, rayleigh, record
 
@@ -69,3 +70,11 @@ def test_the_exit_status_is_1_when_every_trial_failed(ccm, monkeypatch):
     monkeypatch.setattr("ccm_torch.solver.centre.WARM_STEPS", 1)
     status, printed, _ = ccm("estimate", "log.npz", "--method", "cutting-plane", "--out", "c.npz")
     assert status == 1 and "2 failed" in printed
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_short_correct_log_gets_no_advice_on_its_base(ccm, seed):
+    channel, pilots = rayleigh(2, 2, 32, seed), polar_factor(rayleigh(6, 32, 8, seed))
+    cqi, pmi = abs2(channel[:, None] @ pilots @ type1_codebook(2, 2)).sum(2).max(-1)
+    np.savez("log.npz", Q=pilots, pmi=pmi, cqi=cqi)
+    assert ccm("estimate", "log.npz", "--out", "c.npz")[2] == ""

@@ -5,12 +5,13 @@ import pytest
 import torch
 
 from ccm_torch import BaseStation, InputError, Status, first_pilots, run_study, type1_codebook
+from ccm_torch.channels.sources import FileSource
 from ccm_torch.core.linalg import abs2
 from ccm_torch.files.channel_file import read_channel_file
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.sectors import best_sector
-from ccm_torch.simulation.block import Truth
-from tests.support import ROOT, few_paths
+from ccm_torch.simulation.truth import Track
+from tests.support import CPU, ROOT, few_paths, rayleigh
 
 CHANNEL, CODEBOOK, PILOT = few_paths(3), type1_codebook(2, 2), first_pilots()[3]
 ESTIMATORS = ["posterior", "cutting-plane", "baseline"]
@@ -25,7 +26,8 @@ def report(station, channel=CHANNEL):
 def test_driving_by_hand_gives_the_engines_estimates(method):
     np.save("h.npy", few_paths(3, rows=2).numpy())
     engine = run_study(channels="h.npy", methods=method, rounds=10, save_estimates=True, seed=5)
-    channel = Truth(torch.from_numpy(read_channel_file(Path("h.npy"), Panel(8, 2)).factors)).channel
+    source = FileSource(torch.from_numpy(read_channel_file(Path("h.npy"), Panel(8, 2)).factors))
+    channel = next(iter(Track(source, range(3), 1, CPU)))[0].channel
     station = BaseStation(method, best_sector(channel, first_pilots()), ue_antennas=2, seed=5)
     for _ in range(10):
         estimate = station.update(*report(station, channel))
@@ -56,13 +58,15 @@ def test_a_missing_report_keeps_that_users_estimate_and_pilot(method):
 
 
 @pytest.mark.parametrize("rounds", [0, 4])
-@pytest.mark.parametrize("method", ESTIMATORS)
-def test_a_restored_station_goes_on_exactly_as_the_original(method, rounds):
+@pytest.mark.parametrize("method", [*ESTIMATORS, "tracker"])
+def test_a_restored_station_goes_on_exactly_as_the_original(method, rounds, monkeypatch):
     station = BaseStation(method, PILOT.numpy(), users=3, seed=2, historical_covariance=np.eye(32))
     for done in range(rounds):
         station.update(*report(station), received=np.arange(3) != done)
     station.save("state.npz")
-    restored = BaseStation.load("state.npz")
+    with monkeypatch.context() as patch:
+        patch.delattr(BaseStation, "update")  # nothing is replayed
+        restored = BaseStation.load("state.npz")
     for _ in range(2):
         expected, found = (each.update(*report(each)) for each in (station, restored))
         np.testing.assert_array_equal(found.covariance, expected.covariance)
@@ -109,3 +113,55 @@ def test_a_user_far_under_the_trace_bound_fails_alone_and_with_a_warning():
     station = BaseStation("cutting-plane", PILOT, users=2)
     with pytest.warns(RuntimeWarning, match="trace_bound"):
         assert station.update([1, 1], [0.3, 1e-9]).status.tolist() == [0, Status.FAILED]
+
+
+def test_a_state_of_format_2_opens_and_goes_on():
+    station = BaseStation.load(ROOT / "tests/data/format_2_station.npz")
+    assert station.rounds == 3 and station.estimate.long_term_covariance.shape == (2, 8, 8)
+    assert station.update([1, 2], [7, 15]).status.tolist() == [Status.SOLVED] * 2
+
+
+def test_another_method_replays_the_saved_reports():
+    station = BaseStation("posterior", PILOT, users=3)
+    for _ in range(3):
+        station.update(*report(station))
+    station.save("state.npz")
+    assert BaseStation.load("state.npz", method="baseline").estimate.precision_bound is None
+
+
+def test_a_tracker_station_stays_the_same_size_and_has_no_limit(monkeypatch):
+    monkeypatch.setattr("ccm_torch.station.base_station.MAX_ROUNDS", 5)
+    station, sizes = BaseStation("tracker", PILOT, users=3, ue_antennas=1), []
+    for done in range(1, 31):
+        station.update(*report(station))
+        if done in (20, 30):
+            station.save("state.npz")
+            sizes.append(Path("state.npz").stat().st_size)
+    restored = BaseStation.load("state.npz")
+    assert sizes[0] == sizes[1] and restored.rounds == 30
+    assert torch.equal(
+        restored.update(*report(station)).beam, station.update(*report(station)).beam
+    )
+    with pytest.raises(InputError, match="keeps no reports"):
+        BaseStation.load("state.npz", method="posterior")
+
+
+@pytest.mark.parametrize(
+    ("panel", "ports", "cause"),
+    [("8x4", 16, "sector of a 8x4 panel"), ("4x4", 8, "sector of a 4x4")],
+)
+def test_a_guessed_panel_is_warned_of(panel, ports, cause, recwarn):
+    pilot = first_pilots(panel, ports)[0]
+    BaseStation("baseline", pilot, panel=panel)
+    assert not recwarn
+    with pytest.warns(UserWarning, match=cause):
+        BaseStation("baseline", pilot)
+    with pytest.warns(UserWarning, match="taken for a dual-polarised 16x2"):
+        BaseStation("baseline", rayleigh(1, 64, 8)[0])
+
+
+def test_stations_and_estimates_print_their_state():
+    station = BaseStation("posterior", PILOT, users=3)
+    estimate = station.update(*report(station), received=[True, True, False])
+    assert "3 users, 8x2 panel, 8 ports, 1 rounds" in repr(station)
+    assert "2 solved, 1 no_report, predicted precision" in repr(estimate)

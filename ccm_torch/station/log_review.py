@@ -1,0 +1,67 @@
+"""Warnings about a log whose reports do not hang together."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+
+from ccm_torch.core.status import Status
+from ccm_torch.files.arrays import Array
+from ccm_torch.methods.posterior.estimator import PosteriorMean
+from ccm_torch.station.replay import Recording
+
+CHECKED_TRIALS, CHECKED_ROUNDS = 4, 40
+CLEARLY_BETTER = 10.0  # in the reports' energy; chance gives a few units
+
+
+def review(recording: Recording, results: dict[str, Array], device: torch.device) -> Iterator[str]:
+    status, log = results["status"], recording.log
+    moved = int((status == Status.MOVED).sum())
+    if recording.settings.method != "tracker":
+        sample = replace(recording, settings=replace(recording.settings, method="posterior"))
+        sample = sample.part(slice(CHECKED_TRIALS), CHECKED_ROUNDS)
+        own = recording.settings.method == "posterior"
+        if log.other_base_pmi is not None or not (own or moved):
+            misfit, flagged = _judged(sample, device)
+            if _other_base_fits_better(sample, misfit, device):
+                yield (
+                    "the reports contradict each other, and agree far better with "
+                    f"--pmi-base {1 - log.pmi_base}"
+                )
+            elif flagged and not (own or moved):
+                yield f"the reports of {flagged} of the first {len(sample.log.pmi)} trials {_MOVED}"
+    if moved:
+        yield f"the reports of {moved} of {status.size} trials {_MOVED}"
+    if relaxed := int((status == Status.RELAXED).sum()):
+        yield (
+            f"in {relaxed} of {status.size} trials the reports contradict each other or b; unless "
+            "they are noisy or quantised, or the user moved, check --trace-bound and --pmi-base"
+        )
+    if skipped := int((results["status_by_round"] == Status.SKIPPED).sum()):
+        yield (
+            f"{skipped} of {log.received.sum()} reports were skipped, as "
+            f"{recording.settings.method} cannot use a higher rank or a CQI of 15"
+        )
+    if failed := int((status == Status.FAILED).sum()):
+        yield f"{failed} of {status.size} trials failed, and hold their last good estimate"
+
+
+_MOVED = (
+    "fit no fixed channel: if the users moved, use --method tracker; "
+    "else check that each report meets its own pilot, and state any noise"
+)
+
+
+def _judged(sample: Recording, device: torch.device) -> tuple[float, int]:
+    """A full-rank covariance can fit almost any reports, but a channel with few paths cannot."""
+    loop, _ = sample.replay(device)
+    assert isinstance(loop.estimator, PosteriorMean)
+    return float(loop.estimator.misfit.sum()), int(loop.estimator.moved.sum())
+
+
+def _other_base_fits_better(sample: Recording, misfit: float, device: torch.device) -> bool:
+    if sample.log.other_base_pmi is None:
+        return False
+    other = replace(sample, log=replace(sample.log, pmi=sample.log.other_base_pmi))
+    return misfit - _judged(other, device)[0] > CLEARLY_BETTER * math.sqrt(len(sample.log.pmi))
