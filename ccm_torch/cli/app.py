@@ -10,10 +10,16 @@ from ccm_torch.cli.flags import Parser
 from ccm_torch.core.version import VERSION
 from ccm_torch.diagnostics.settings import Bench, Check
 from ccm_torch.execution.settings import Cluster, Execution
+from ccm_torch.fitting.settings import Fit
 from ccm_torch.station.settings import Replay
 from ccm_torch.studies.settings import Study
 
 _PILOT_SETTINGS = ("codeword", "mixture_threshold_db", "spectrum", "rotation")
+_NOT_FITTED = (
+    *("methods", "stop_at", "save_estimates", "type2_beams", "benchmark_every", "precoder"),
+    *("normalisation", "trace_bound", "known_trace", "regularisation"),
+)
+_CELL_SETTINGS = ("cell_users", "shared_pilots", "shared_design")
 
 
 def add_run_flags(
@@ -50,7 +56,14 @@ def build_parser() -> Parser:
     estimate = command("estimate", "estimate covariances from a recorded log")
     estimate.add_argument("log", type=Path, metavar="LOG", help=".npz, .mat, .csv or .xlsx")
     estimate.add_argument("--out", type=Path, required=True, metavar="FILE", help=".npz or .mat")
-    estimate.add_settings("log", Replay, skip=_PILOT_SETTINGS)
+    estimate.add_settings("log", Replay, skip=_PILOT_SETTINGS + _CELL_SETTINGS)
+
+    fit = command("fit", "fit the prior and the bound of posterior or tracker to your channels")
+    fit.add_argument("study_file", help="settings, which flags override", **study_file)
+    fit.add_settings("fit", Fit)
+    fit.add_settings(
+        "channels and reports", Study, skip=_PILOT_SETTINGS + _CELL_SETTINGS + _NOT_FITTED
+    )
 
     command("check", "compare the solver with references").add_settings("check", Check)
     command("bench", "measure speed and memory").add_settings("benchmark", Bench)

@@ -1,0 +1,42 @@
+"""ccm fit."""
+
+from pathlib import Path
+from typing import Any
+
+from ccm_torch.cli.display import Terminal, say, show_rows
+from ccm_torch.core.devices import resolve_devices
+from ccm_torch.core.errors import InputError
+from ccm_torch.execution.workers import place_workers
+from ccm_torch.files.atomic import atomic_write, ensure_writable
+from ccm_torch.fitting.fit import fit_site
+from ccm_torch.fitting.settings import Fit
+from ccm_torch.studies.settings import MODELS
+from ccm_torch.studies.study_file import load_settings
+
+HEADER = "# Written by `ccm fit`. Give this file to --site.\n\n"
+
+
+def main(study_file: str | None, **flags: Any) -> None:
+    fit = Fit(**{name: flags.pop(name) for name in Fit.options() if name in flags})
+    models = flags.get("channels", "").lower().split(",")
+    if len(models) > 1 and set(models) <= set(MODELS):
+        del flags["channels"]
+        flags["sweep"] = flags.get("sweep", {}) | {"channels": models}
+    study, out = (
+        load_settings(Path(study_file) if study_file else None, flags)[0],
+        Path(fit.out).expanduser(),
+    )
+    if out.suffix.lower() != ".toml" or out.is_dir():
+        raise InputError(f"--out must name a .toml file, not {out}")
+    if out.exists() and b"[confidence]" not in out.read_bytes():
+        raise InputError(f"--out would overwrite {out}, which is not a site file")
+    ensure_writable(out.parent)
+    with Terminal() as terminal:
+        fitted = fit_site(
+            study, fit.search, place_workers(resolve_devices(fit.device), fit.workers), terminal
+        )
+    with atomic_write(out) as stream:
+        stream.write((HEADER + fitted.site.as_toml()).encode())
+    show_rows(f"{fitted.method} on the held-out trials, over all rounds", fitted.held_out)
+    gain, error = fitted.gain
+    say(f"held-out gain in beam precision: {gain:+.4f} ± {2 * error:.4f}; wrote {out}")

@@ -1,0 +1,1 @@
+"""`ccm fit`: the constants of `posterior` and `tracker`, fitted to a site's own channels."""

@@ -1,0 +1,71 @@
+"""Playing trials under candidate constants, and keeping what a fit needs of them."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from ccm_torch.execution.blocks import CPU_BLOCK, GPU_BLOCK, Block
+from ccm_torch.execution.workers import run_blocks
+from ccm_torch.files.arrays import Array
+from ccm_torch.methods.site import Site
+from ccm_torch.simulation.block import play
+from ccm_torch.simulation.scenario import Scenario
+from ccm_torch.simulation.scores import beam_precision
+from ccm_torch.simulation.truth import Track
+from ccm_torch.studies.runner import Observer
+
+Portion = Sequence[tuple[Scenario, range]]  # some trials of each point of the sweep
+Outcome = dict[str, Array]  # (trials, rounds, …): "precision", and the parts of a `Doubt`
+
+
+@dataclass(frozen=True)
+class Probe:
+    scenario: Scenario
+    label: str = "the fit"
+    group: int = 1
+
+    def loaded(self, trials: range) -> "Probe":
+        return self
+
+    def compute(self, trials: range, device: torch.device) -> Outcome:
+        scenario = self.scenario
+        rows = [
+            vars(vars(loop.estimator)["doubt"])
+            | {"precision": beam_precision(then, loop.estimate.beam)}
+            for loop, then, _ in play(
+                scenario, Track(scenario.source, trials, scenario.rounds, device)
+            )
+            if loop.estimate
+        ]
+        return {
+            name: torch.stack([row[name] for row in rows], 1).numpy(force=True) for name in rows[0]
+        }
+
+
+def play_all(
+    tasks: Mapping[str, tuple[Site, Portion]], places: Sequence[torch.device], observer: Observer
+) -> dict[str, Outcome]:
+    size = CPU_BLOCK if places[0].type == "cpu" else GPU_BLOCK
+    jobs = [
+        (Probe(replace(scenario.only(part), site=site)), Block(f"{point:04}:{name}", part))
+        for name, (site, portion) in tasks.items()
+        for point, (scenario, trials) in enumerate(portion)
+        for part in (trials[start : start + size] for start in range(0, len(trials), size))
+    ]
+    results: dict[Block, Outcome] = {}
+
+    def deliver(block: Block, outcome: Outcome) -> None:
+        results[block] = {name: values for name, values in outcome.items() if values.ndim}
+        observer.advance(len(block.trials))
+
+    run_blocks(jobs, places[: len(jobs)], deliver)
+    parts = defaultdict(list)
+    for _, block in jobs:
+        parts[block.fingerprint.partition(":")[2]].append(results[block])
+    return {
+        name: {key: np.concatenate([one[key] for one in own]) for key in own[0]}
+        for name, own in parts.items()
+    }

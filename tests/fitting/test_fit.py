@@ -1,0 +1,78 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+from ccm_torch import BaseStation, InputError, first_pilots
+from ccm_torch.files.site_file import read_site
+from ccm_torch.fitting import calibration, search
+from ccm_torch.methods.site import shipped_site
+from tests.support import rayleigh, study, walking
+
+
+def test_the_calibration_finds_the_quantile_of_made_up_losses():
+    rng = np.random.default_rng(0)
+    features = np.stack([np.ones((500, 8)), rng.random((500, 8))], 2)
+    odds = -3 + features @ [0.5, -1.0] + 0.4 * rng.normal(size=(500, 8))
+    outcome = {"features": features, "bound": np.full((500, 8), -3.0), "precision": expit(-odds)}
+    weights = calibration.fit_bound(outcome, (0.0, 0.0))
+    assert calibration.coverage(outcome, weights) == pytest.approx(0.9, abs=0.02)
+    assert weights[1] < -0.7
+
+
+def test_only_a_clear_gain_moves_a_constant():
+    rng = np.random.default_rng(0)
+    before = {"precision": rng.random((50, 4))}
+    outcomes = {
+        (name, value): {"precision": before["precision"] + gain + 0.02 * rng.normal(size=(50, 4))}
+        for name, value, gain in [("a", 1, 0.001), ("b", 1, 0.03), ("b", 2, 0.01), ("c", 1, -0.05)]
+    }
+    assert search.clear_winners(outcomes, before) == [("b", 1)]
+
+
+def test_a_fit_to_rayleigh_channels_finds_them_rich_and_serves_studies_and_stations(
+    ccm, monkeypatch
+):
+    monkeypatch.setattr(search, "changes_to_try", lambda *_: [("pilots.reference_boost", 0.01)])
+    channels = rayleigh(24, 1, 32)
+    np.save("h.npy", channels.numpy())
+    status, printed, _ = ccm(
+        "fit", "--channels", "h.npy", "--rounds", 8, "--workers", 1, "--out", "s.toml"
+    )
+    site = read_site(Path("s.toml"))
+    assert status == 0 and re.search(r"held-out gain .*[+-]0\.", printed)
+    assert site.prior.typical_sparsity < 0.2 and site.pilots == shipped_site().pilots
+    fitted, shipped = study(
+        channels, methods="posterior", rounds=2, sweep={"site": ["s.toml", None]}
+    ).values()
+    assert fitted["predicted_precision"].mean() < shipped["predicted_precision"].mean()
+    BaseStation("posterior", first_pilots()[3], site="s.toml").save("station.npz")
+    Path("s.toml").unlink()
+    assert BaseStation.load("station.npz")._loop.context.site == site
+
+
+def test_moving_channels_calibrate_the_tracker(ccm):
+    np.save("h.npy", walking(9, 5).numpy())
+    flags = ["--axes", "trial,round,ue,antenna", "--no-search", "--workers", 1]
+    assert ccm("fit", "--channels", "h.npy", *flags)[0] == 0
+    found, shipped = read_site(Path("site.toml")).confidence, shipped_site().confidence
+    assert (
+        found.tracker_bound != shipped.tracker_bound
+        and found.posterior_bound == shipped.posterior_bound
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("[prior]\nazimuth = 1", "did you mean 'azimuths'"),
+        ("[prior]\nfloor = -1", "above 0"),
+        ("[confidence]\ntracker_mean = [1]", "list of"),
+    ],
+)
+def test_a_bad_site_file_is_refused(text, cause):
+    Path("s.toml").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_site(Path("s.toml"))
