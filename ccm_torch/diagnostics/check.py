@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import torch
 
 from ccm_torch.core.linalg import eigh_descending, identity_like, trace
+from ccm_torch.core.status import Status
 from ccm_torch.core.streams import Streams
 from ccm_torch.diagnostics.problems import Sample, relative_error
+from ccm_torch.execution.blocks import CPU_BLOCK, GPU_BLOCK
 from ccm_torch.execution.work import compute_block
 from ccm_torch.nr.panel import Panel
 from ccm_torch.solver.newton import TOLERANCE
@@ -50,10 +52,20 @@ def on_device(device: torch.device) -> Iterator[Finding]:
     sample = Sample.draw(8, 10, 32, Panel(2, 2))
     solution = sample.solve(device)
     yield Finding("KKT residual at full size", float(solution.residual.max()), TOLERANCE)
+    yield from full_block(device)
     if device != CPU:
         error = relative_error(solution.point.covariance, sample.solve(CPU).point.covariance)
         yield Finding("centre at full size against the CPU", error, 1e-4)
         yield from studies_against_cpu(device)
+
+
+def full_block(device: torch.device) -> Iterator[Finding]:
+    """Some faults of CUDA's libraries show only at the batch sizes of a real study."""
+    size = CPU_BLOCK if device == CPU else GPU_BLOCK
+    study = Study(channels="rayleigh", methods=("cutting-plane", "posterior", "tracker"), rounds=3)
+    for curve in plan_curves(study)[0]:
+        failed = float((compute_block(curve, range(size), device)["status"] == Status.FAILED).sum())
+        yield Finding(f"failures of {curve.label} in a full block of {size} trials", failed, 0)
 
 
 def studies_against_cpu(device: torch.device) -> Iterator[Finding]:

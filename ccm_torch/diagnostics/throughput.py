@@ -30,9 +30,12 @@ def study_costs(bench: Bench) -> Iterator[Row]:
     cases = [(method, ue_antennas, 1) for method in METHODS for ue_antennas in (2, 1)]
     if bench.scaling:
         cases += [(method, 2, 10) for method in METHODS]
+    execution = Execution(device=bench.device, workers=bench.workers)
     for method, ue_antennas, factor in cases:
         study = Study(methods=(method,), ue_antennas=ue_antennas, trials=factor * bench.trials)
-        yield study_cost(study, Execution(device=bench.device, workers=bench.workers))
+        yield study_cost(study, execution)
+    if bench.scaling:
+        yield study_cost(Study(methods=METHODS[:1], ceq_db=10, trials=10 * bench.trials), execution)
 
 
 def study_cost(study: Study, execution: Execution) -> Row:
@@ -52,6 +55,7 @@ def study_cost(study: Study, execution: Execution) -> Row:
     return {
         "method": record.method,
         "ue_antennas": study.ue_antennas,
+        "ceq_db": study.ceq_db,
         "trials": record.trials,
         "workers": len(places),
         "block_size": size,

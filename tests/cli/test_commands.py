@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ccm_torch.diagnostics import check, throughput
+from ccm_torch.diagnostics import check, rounds, throughput
 from tests.support import rayleigh
 
 
@@ -32,6 +32,15 @@ def test_help_imports_no_torch(command):
         ("--methods posterier", "did you mean 'posterior'"),
         ("--methods nowhere:Mine", "cannot load"),
         ("--methods baseline,baseline", "two curves"),
+        ("--cell-users 3", "does not divide"),
+        ("--cell-users 50", "serve at most 32"),
+        ("--shared-pilots", "needs cell_users"),
+        ("--methods uplink", "needs --history"),
+        ("--history h.npy", "holds 12 trials"),
+        ("--cqi-table 2 --cqi-step-db 2", "give one of them"),
+        ("--max-rank 4 --ports 2", "cannot carry"),
+        ("--channels h.npy --report-period-ms 5", "axis 'round'"),
+        ("--site h.npy", "not valid TOML"),
         ("--trails 3", "did you mean '--trials'"),
         ("--trials 0", "must be from 1"),
         ("--rounds 1000000", "must be from 1"),
@@ -77,9 +86,16 @@ def test_check_passes_and_notices_a_wrong_reference(ccm, monkeypatch):
 
 def test_bench_writes_consistent_figures(ccm, monkeypatch):
     monkeypatch.setattr(throughput, "METHODS", ("baseline",))
+    monkeypatch.setattr(rounds, "METHODS", ())
+    monkeypatch.setattr(rounds, "LAUNCH_ROUNDS", 3)
+    monkeypatch.setattr(rounds, "product_rate", lambda places: 50.0)
     monkeypatch.setattr(throughput, "product_rate", lambda places: 50.0)
     assert ccm("bench", "--trials", 2, "--device", "cpu", "--out", "b.json")[0] == 0
     figures = json.loads(Path("b.json").read_text())
     row = figures["studies"][0]
     assert row["gflop_equivalents_per_trial"] == pytest.approx(row["seconds"] * 25, rel=0.01)
     assert figures["hardware"]["device"] == "cpu"
+    assert figures["launches"][0]["most_waits"] == 2
+    (tracker,) = figures["tracker"]
+    cost = tracker["gflop_equivalents_per_user_and_round"]
+    assert cost == pytest.approx(tracker["ms_per_user_and_round"] / 20, rel=0.01)
