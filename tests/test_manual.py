@@ -15,6 +15,8 @@ import scipy.io
 import ccm_torch
 from ccm_torch.cli.app import build_parser
 from ccm_torch.execution.settings import Cluster, Execution
+from ccm_torch.methods.settings import MethodKeywords, MethodSettings
+from ccm_torch.studies.keywords import StudyKeywords
 from ccm_torch.studies.settings import Study
 from tests.support import ROOT, few_paths, summary
 
@@ -69,3 +71,10 @@ def test_every_setting_is_in_the_manual():
 def test_docstring_examples(name):
     outcome = doctest.testmod(importlib.import_module(getattr(ccm_torch, name).__module__))
     assert outcome.attempted and not outcome.failed
+
+
+def test_editors_and_help_show_every_setting():
+    assert set(MethodKeywords.__annotations__) == set(MethodSettings.options())
+    assert set(StudyKeywords.__annotations__) == {*Study.options(), *Execution.options()}
+    assert "cqi_table : int, default None" in ccm_torch.BaseStation.__doc__
+    assert Study.options()["report_period_ms"].help in ccm_torch.run_study.__doc__

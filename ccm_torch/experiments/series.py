@@ -1,0 +1,70 @@
+"""The curves of a suite's studies, and figures that draw on several of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ccm_torch.cli.display import say, show_rows
+from ccm_torch.execution.folder import SUMMARY, ResultFolder
+from ccm_torch.execution.manifest import CurveRecord, Plot
+from ccm_torch.files.arrays import Array
+from ccm_torch.reporting.plots import figure_of, save
+from ccm_torch.reporting.report import write_table
+from ccm_torch.reporting.results import gather
+from ccm_torch.reporting.statistics import Row, mean_interval
+
+
+@dataclass(frozen=True)
+class Series:
+    part: str
+    record: CurveRecord
+    rows: list[Row]  # of the summary
+    trials: dict[str, Array]
+
+    @property
+    def name(self) -> str:
+        """Its label without the sweep."""
+        return self.record.label.partition("[")[0]
+
+    def named(self, name: str) -> list[Row]:
+        return [row | {"method": name} for row in self.rows]
+
+    def settled(self, name: str, metric: str, first_round: int, **place: float) -> Row:
+        """One row: the mean of `metric` from `first_round` on, at a `place` along another axis."""
+        values = self.trials[metric][:: self.record.group, first_round - 1 :].mean(1)
+        mean, low, high = map(float, mean_interval(values))
+        last = self.rows[-1]
+        figures = {metric: mean, f"{metric}_low": low, f"{metric}_high": high}
+        return {
+            "method": name,
+            **place,
+            **figures,
+            "trials": last["trials"],
+            "rmse_db": last["rmse_db"],
+        }
+
+
+def read_series(folder: Path) -> list[Series]:
+    results = gather(ResultFolder(folder), say)
+    return [
+        Series(
+            folder.name,
+            curve,
+            [row for row in results.summary if row["method"] == curve.label],
+            results.trials[curve.label],
+        )
+        for curve in results._manifest.curves
+    ]
+
+
+def write_summary(folder: Path, series: Sequence[Series]) -> None:
+    write_table(folder / SUMMARY, [row | {"study": one.part} for one in series for row in one.rows])
+
+
+def publish(folder: Path, plot: Plot, rows: Sequence[Row], table: Sequence[str] = ()) -> None:
+    """The plot, and with `table` those columns of its rows, printed and as a file."""
+    save(figure_of(plot, rows), folder, plot.name)
+    if table:
+        cut = [{column: row[column] for column in table} for row in rows]
+        write_table(folder / f"{plot.name}.csv", cut)
+        show_rows(plot.title, cut)
