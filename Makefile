@@ -2,8 +2,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/installed
+SITE := ccm_torch/methods/default_site.toml
 
-.PHONY: fig2 figures test test-slurm lint bench
+.PHONY: fig2 figures site test test-slurm lint bench
 
 fig2: $(READY)
 	$(BIN)/python -m ccm_torch.experiments.fig2 $(FLAGS)
@@ -11,6 +12,14 @@ fig2: $(READY)
 figures: $(READY)
 	$(BIN)/python -m ccm_torch.experiments.all $(FLAGS)
 	$(BIN)/python -m ccm_torch.experiments.compare $(FLAGS)
+	$(BIN)/python -m ccm_torch.experiments.mobility $(FLAGS)
+	$(BIN)/python -m ccm_torch.experiments.cell $(FLAGS)
+
+# Refits the shipped constants, each step going on from the last.
+site: $(READY)
+	$(BIN)/ccm fit experiments/site/prior.toml --out $(SITE)
+	$(BIN)/ccm fit experiments/site/posterior_bound.toml --no-search --out $(SITE)
+	$(BIN)/ccm fit experiments/site/tracker_bound.toml --no-search --out $(SITE)
 
 test: $(READY)
 	$(BIN)/python -m pytest

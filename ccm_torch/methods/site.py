@@ -46,7 +46,6 @@ class TrackerConstants:
     settling_rounds: float  # over which the smoothing and that share fall
     history_rounds: float  # what a given history is worth
     doppler_gain: float
-    surprise_gain: float
     reference_boost: float
     wideband_boost: float
 

@@ -81,9 +81,7 @@ class PosteriorMean:
         shares, vectors = anchored_spectrum(self.mean, evidence, self.history is None)
         values = shares * trace[:, None]
         self.doubt = self._doubt(samples, vectors[..., 0], evidence)
-        rank = samples.shape[2]
-        rows = (vectors[..., :rank] * shares[:, None, :rank].sqrt()).mH
-        self.misfit = misfit(self.likelihood, evidence, rows)
+        self.misfit = misfit(self.likelihood, evidence, (vectors * shares[:, None].sqrt()).mH)
         self.moved = fits_no_fixed_channel(self.misfit, evidence, self.context.rank)
         weights = self.context.site.confidence
         predicted, bound = self.doubt.precisions(weights.posterior_mean, weights.posterior_bound)

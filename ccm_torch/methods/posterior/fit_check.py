@@ -9,11 +9,12 @@ from ccm_torch.methods.posterior.likelihood import Likelihood
 FEWEST_REPORTS = 12  # any channel can be bent to fewer
 # The misfit per report that a fixed channel stays under, with a margin: for exact reports, and
 # what an unknown rank, rounding and noise each add.
-EXACT, UNKNOWN_RANK, ROUNDING, NOISE = 0.35, 0.3, 0.6, 1.0
+EXACT, UNKNOWN_RANK, ROUNDING, NOISE = 0.3, 0.1, 0.3, 0.7
+CHANCE = 6.0  # on the sum; early on, when the chains are still finding their way, most of it
 
 
 def misfit(likelihood: Likelihood, evidence: Evidence, rows: Tensor) -> Tensor:
-    """The summed energy of the reports of rank 1 at the channel `rows`, over a perfect fit's."""
+    """The summed energy of the reports of rank 1 at Ĉ = `rows`ᴴ `rows`, over a perfect fit's."""
     record = evidence.record
     gains, leads = likelihood.leads_of(
         torch.bmm(rows.to(record.pilots.dtype), record.columns)[:, :, None]
@@ -30,4 +31,4 @@ def fits_no_fixed_channel(misfit: Tensor, evidence: Evidence, rank: int | None) 
     reports = (evidence.record.received & (evidence.record.ri == 1)).sum(1)
     noise = NOISE * evidence.blur / (1 - evidence.blur).square()
     usual = EXACT + UNKNOWN_RANK * (rank is None) + ROUNDING * evidence.coarseness + noise
-    return (reports >= FEWEST_REPORTS) & (misfit > usual * (reports + FEWEST_REPORTS / 4))
+    return (reports >= FEWEST_REPORTS) & (misfit > usual * reports + CHANCE)

@@ -47,14 +47,9 @@ class UncertaintyPilots:
         values, vectors = estimate.spectrum
         shares = values[:, :ports].clamp_min(0) / values.sum(1, keepdim=True)
         whitened = vectors[..., :ports] * (shares + self.floor).rsqrt()[:, None]
-        lv = shares[:, 1:] + self.floor
-        whitened[..., 1:] *= ((lv / lv.mean(1, keepdim=True)) ** WF)[:, None]
         mixing = orthonormalised(self.streams.normal(ports - 1, ports - 1))
         pilot = torch.cat([self.boost * whitened[..., :1], whitened[..., 1:] @ mixing], 2)
         if self.in_sector is None:
             return pilot
         staying = self.in_sector.next_pilot(estimate, report)
         return choose(self.in_sector.answered < SECTOR_REPORTS, staying, pilot)
-
-
-WF = 0.0

@@ -18,9 +18,9 @@ from ccm_torch.methods.tracker.motion import USUAL_SURPRISE, Motion
 from ccm_torch.methods.tracker.process import Process
 from ccm_torch.methods.tracker.window import Window
 
-WINDOW = 16  # rounds; a walker's channel is gone in about as many
+WINDOW = 18  # rounds; a walker's channel is gone in about as many
 ROWS_AT_UNKNOWN_RANK = 3
-TRAJECTORIES, LEAPFROG_STEPS = 3, 7
+TRAJECTORIES, LEAPFROG_STEPS = 4, 7  # one fewer from three rows on, which cost more
 LARGEST_SURPRISE = 9.0
 
 
@@ -63,7 +63,9 @@ class Tracker:
 
         sampling = Sampling(context, evidence, self.step_size, LEAPFROG_STEPS)
         window = Window(self.likelihood, process.precision, evidence)
-        samples, chains = sampling.draw(window, sampling.warm_up(window, seen, 1), TRAJECTORIES - 1)
+        samples, chains = sampling.draw(
+            window, sampling.warm_up(window, seen, 1), TRAJECTORIES - 1 - (self.rank > 2)
+        )
         self.seen, self.step_size = chains.value, sampling.step_size
         self.level = self.level + evidence.log_scale(chains.gains).mean(1)
         rows = samples.flatten(1, 2)

@@ -13,8 +13,6 @@ from ccm_torch.nr.panel import Panel
 FIRST_PILOT_SHARE = 0.7  # about what the best sector holds of a channel's power
 MEMORY = 200  # rounds; users cross from one set of scatterers to the next in about as many
 LAG_WHITE_SHARE = 0.05  # per unit of lag, which may be a change at a stroke
-SM = 0.75
-RC = 0.5
 EARLY_ROUNDS = 10  # over which the white share falls from three times its value
 
 
@@ -82,10 +80,10 @@ class LongTerm:
         """R. The less is known, the more of it is angular form and white."""
         constants, worth = self.constants, self.worth[:, None, None]
         doubt = constants.settling_rounds / (constants.settling_rounds + worth)
-        mixed = self.learnt + constants.recent_share * (RC + (1 - RC) * doubt) * (
+        mixed = self.learnt + constants.recent_share * (1 + 4 * doubt) / 5 * (
             self.recent - self.learnt
         )
-        smooth = mixed + constants.smoothing * (SM + (1 - SM) * doubt) * (self.form(mixed) - mixed)
+        smooth = mixed + constants.smoothing * (1 + doubt) / 2 * (self.form(mixed) - mixed)
         white = constants.white_share * (1 + 2 * EARLY_ROUNDS / (EARLY_ROUNDS + worth))
         white = white + LAG_WHITE_SHARE * lag[:, None, None]
         return hermitian(smooth + white * (self.white - smooth))

@@ -5,14 +5,14 @@ from torch import Tensor
 
 from ccm_torch.methods.site import TrackerConstants
 
-FIRST_DOPPLER = 0.04  # radians per round. Motion shows sooner than rest does, so it starts low.
+FIRST_DOPPLER = 0.07  # radians per round. Motion shows sooner than rest does, so it starts low.
 DOPPLERS = (5e-3, 3.0)  # from the last, no round says anything of the next
-FLAT_DOPPLER = 0.1  # below this the window hardly turns, and the likelihood's slope fades
-LARGEST_CHANGE = 0.6  # of its log, in one round
+FLAT_DOPPLER = 0.05  # below this the window hardly turns, and the likelihood's slope fades
+LARGEST_CHANGE = 0.25  # of its log, in one round
 EARLY_ROUNDS = 10  # over which the steps fall from four times their size
 USUAL_SURPRISE = 0.7  # under 1, as the reports are softened
 LAGGING_SURPRISE = 1.4
-SURPRISE_RATE = 0.2
+SURPRISE_RATE = 0.15
 
 
 class Motion:
@@ -32,14 +32,11 @@ class Motion:
         return (self.surprise - LAGGING_SURPRISE).clamp_min(0)
 
     def learn(self, slope: Tensor, surprise: Tensor, received: Tensor) -> None:
-        """A step up the `slope` of the marginal likelihood in log Doppler.
-
-        The samples lean towards the Doppler that they were drawn under, so a lag pushes it too.
-        """
+        """A step up the `slope` of the marginal likelihood in log Doppler."""
         self.reports = self.reports + received
         self.surprise = self.surprise + SURPRISE_RATE * received * (surprise - self.surprise)
-        slope = slope.where(self.lag == 0, slope.clamp_min(0)) * (1 + FLAT_DOPPLER / self.doppler)
-        change = self.constants.doppler_gain * slope + self.constants.surprise_gain * self.lag
+        slope = slope * (1 + FLAT_DOPPLER / self.doppler)
+        change = self.constants.doppler_gain * slope
         change = change * (1 + 3 * EARLY_ROUNDS / (EARLY_ROUNDS + self.reports)) * received
         factor = change.nan_to_num(0).clamp(-LARGEST_CHANGE, LARGEST_CHANGE).exp()
         self.doppler = (self.doppler * factor).clamp(*DOPPLERS)
