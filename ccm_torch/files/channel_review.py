@@ -14,7 +14,7 @@ ALIKE = 0.9  # of neighbouring trials; independent users stay far below
 
 def axes_warnings(name: str, array: Array, axes: Axes, guessed: bool) -> Iterator[str]:
     if not np.iscomplexobj(array) and "part" not in axes:
-        parts = "; if an axis of 2 holds real and imaginary parts, call it 'part' in --axes"
+        parts = " If an axis of 2 holds real and imaginary parts, call it 'part' in --axes"
         yield f"'{name}' is real; were its imaginary parts lost?" + parts * (2 in array.shape)
     if guessed and {"trial", "subcarrier"} <= set(axes):
         yield (
@@ -55,11 +55,9 @@ def panel_warnings(factors: Array, panel: Panel) -> Iterator[str]:
     shapes = {
         f"--panel {half // n}x{n}": (2, half // n, n) for n in range(1, half + 1) if half % n == 0
     }
-    shapes[f"one line in a single polarisation, for which give --panel {half}x1"] = (
-        1,
-        panel.size,
-        1,
-    )
+    if panel.rows > 1 and _steps_are_alike(sample):
+        line = f"one line in a single polarisation, for which give --panel {half}x1"
+        shapes[line] = (1, panel.size, 1)
     scores = {name: _gathering(sample, shape) for name, shape in shapes.items()}
     best = max(scores, key=lambda name: scores[name])
     orders = [sample[..., panel.reordering(order)] for order in ANTENNA_ORDERS]
@@ -78,12 +76,19 @@ def _chance(sample: Array) -> float:
     return float(0.03 + 0.5 / np.sqrt(len(sample)))
 
 
+def _steps_are_alike(factors: Array) -> bool:
+    """Along a line, odd and even antennas are alike in how they follow their neighbours."""
+    steps = factors[..., 1:] * factors[..., :-1].conj()
+    even, odd = (steps[..., first::2].mean((1, 2)) for first in (0, 1))
+    return bool(np.linalg.norm(even - odd) < 0.3 * np.linalg.norm(even + odd))
+
+
 def _gathering(factors: Array, shape: tuple[int, int, int]) -> float:
+    """Every shape gives as many beams, as the polarisations are kept apart."""
     grid = factors.reshape(len(factors), -1, *shape)
-    power = (
-        (np.abs(np.fft.fft2(grid, (2 * shape[1], 2 * shape[2]))) ** 2).sum(1).reshape(len(grid), -1)
-    )
-    return float(np.mean(np.log((power**2).sum(1) / power.sum(1) ** 2)))
+    power = (np.abs(np.fft.fft2(grid, (2 * shape[1], 2 * shape[2]))) ** 2).sum(1)
+    shares = power / power.sum((1, 2, 3), keepdims=True)
+    return float(np.mean(np.log((shares**2).sum((1, 2, 3)))))
 
 
 def _regularity(factors: Array, panel: Panel, order: str) -> float:

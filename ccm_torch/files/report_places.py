@@ -1,8 +1,10 @@
 """Which trial and which round each row of a table belongs to."""
 
+import itertools
 import math
 import re
 import unicodedata
+from collections.abc import Iterator
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.files.table_cells import NUMBER, numbers, plain
@@ -16,8 +18,9 @@ def trial_indices(
     """Numbered trials are sorted by number; named ones keep their order of appearance."""
     if cells is None:
         return (), [0] * len(lines)
-    if "" in cells:
-        raise InputError(f"row {lines[cells.index('')]} names no trial")
+    for line, cell in zip(lines, cells, strict=True):
+        if plain(cell) in ("", "nan", "n/a") or re.fullmatch(r"#[A-Z/0]+[!?]?", cell):
+            raise InputError(f"row {line} names no trial")
     if all(NUMBER.fullmatch(plain(cell)) for cell in cells):
         values = numbers(cells, "trial", lines)
         cells = [f"{value:.17g}" for value in values]
@@ -48,7 +51,22 @@ def _one_spelling(
             verdict = "the same user as" if meant[name] == other else "another user than"
             warnings.append(f"row {first_line[name]}: {name!r} is taken for {verdict} {other!r}")
             rounds[meant[name]] |= own
+    users = {name: rounds[name] for name in meant.values()}
+    for name, other in _complements(users):
+        warnings.append(
+            f"row {first_line[name]}: {name!r} is taken for a user of its own, but has only "
+            f"rounds that {other!r} lacks; are they two spellings?"
+        )
     return [meant[cell] for cell in cells]
+
+
+def _complements(users: dict[str, set[str]]) -> Iterator[tuple[str, str]]:
+    """Names with few rounds, each with another that has none of those."""
+    most = max(map(len, users.values()))
+    for name, own in users.items():
+        if 2 * len(own) <= most:
+            others = (other for other, theirs in users.items() if not own & theirs)
+            yield from ((name, other) for other in itertools.islice(others, 1))
 
 
 def rounds_by_row(trials: list[int]) -> list[int]:

@@ -113,3 +113,10 @@ def test_a_row_of_rank_2_is_read_with_its_own_codebook():
 def test_an_index_outside_its_codebook_is_refused_with_its_row(header, row, cause):
     with pytest.raises(InputError, match=cause):
         read(header, "1,0,0,0,0,5", row, cqi_table=2)
+
+
+def test_a_garbled_name_is_named_with_its_row():
+    rows = numbered("{}", ["<b>ann</b>,1", "ann,2", "ann,3", "ann,4"])
+    assert "row 2" in read("user,round,pmi,cqi", *rows).warnings[0]
+    with pytest.raises(InputError, match="row 2 names no trial"):
+        read("user,round,pmi,cqi", *numbered("{}", ["#REF!,1", "7,2", "7,3", "7,4"]))
