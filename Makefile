@@ -18,7 +18,7 @@ figures: $(READY)
 # Refits the shipped constants, each step going on from the last.
 site: $(READY)
 	$(BIN)/ccm fit experiments/site/prior.toml --out $(SITE)
-	$(BIN)/ccm fit experiments/site/posterior_bound.toml --no-search --out $(SITE)
+	$(BIN)/ccm fit experiments/site/bound_*.toml --no-search --out $(SITE)
 	$(BIN)/ccm fit experiments/site/tracker_bound.toml --no-search --out $(SITE)
 
 test: $(READY)

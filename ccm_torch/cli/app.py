@@ -59,7 +59,8 @@ def build_parser() -> Parser:
     estimate.add_settings("log", Replay, skip=_PILOT_SETTINGS + _CELL_SETTINGS)
 
     fit = command("fit", "fit the prior and the bound of posterior or tracker to your channels")
-    fit.add_argument("study_file", help="settings, which flags override", **study_file)
+    several = study_file | {"nargs": "*", "default": []}
+    fit.add_argument("study_files", help="their channels are pooled", **several)
     fit.add_settings("fit", Fit)
     fit.add_settings(
         "channels and reports", Study, skip=_PILOT_SETTINGS + _CELL_SETTINGS + _NOT_FITTED

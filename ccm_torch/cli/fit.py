@@ -16,16 +16,15 @@ from ccm_torch.studies.study_file import load_settings
 HEADER = "# Written by `ccm fit`. Give this file to --site.\n\n"
 
 
-def main(study_file: str | None, **flags: Any) -> None:
+def main(study_files: list[str], **flags: Any) -> None:
     fit = Fit(**{name: flags.pop(name) for name in Fit.options() if name in flags})
     models = flags.get("channels", "").lower().split(",")
     if len(models) > 1 and set(models) <= set(MODELS):
         del flags["channels"]
         flags["sweep"] = flags.get("sweep", {}) | {"channels": models}
-    study, out = (
-        load_settings(Path(study_file) if study_file else None, flags)[0],
-        Path(fit.out).expanduser(),
-    )
+    paths: list[Path | None] = [*map(Path, study_files)] or [None]
+    studies = [load_settings(path, flags)[0] for path in paths]
+    out = Path(fit.out).expanduser()
     if out.suffix.lower() != ".toml" or out.is_dir():
         raise InputError(f"--out must name a .toml file, not {out}")
     if out.exists() and b"[confidence]" not in out.read_bytes():
@@ -33,7 +32,7 @@ def main(study_file: str | None, **flags: Any) -> None:
     ensure_writable(out.parent)
     with Terminal() as terminal:
         fitted = fit_site(
-            study, fit.search, place_workers(resolve_devices(fit.device), fit.workers), terminal
+            studies, fit.search, place_workers(resolve_devices(fit.device), fit.workers), terminal
         )
     with atomic_write(out) as stream:
         stream.write((HEADER + fitted.site.as_toml()).encode())

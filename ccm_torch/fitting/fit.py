@@ -15,7 +15,7 @@ from ccm_torch.studies.curves import plan_curves
 from ccm_torch.studies.runner import Observer
 from ccm_torch.studies.settings import Study
 
-FEWEST_TRIALS, MOST_TRIALS = 9, 200  # per point of the sweep; --trials may ask for more
+FEWEST_TRIALS, MOST_TRIALS = 9, 150  # per point of the sweep; --trials may ask for more
 ROUNDS = {"posterior": 20, "tracker": 35}
 
 
@@ -28,14 +28,14 @@ class Fitted:
 
 
 def fit_site(
-    study: Study, with_search: bool, places: Sequence[torch.device], observer: Observer
+    studies: Sequence[Study], with_search: bool, places: Sequence[torch.device], observer: Observer
 ) -> Fitted:
     """Fixed channels fit `posterior`, and moving ones `tracker`."""
-    training, held_out = _portions(study, observer)
+    training, held_out = _portions(studies, observer)
     method, start = training[0][0].method, training[0][0].site or shipped_site()
     site, changes = start, search.changes_to_try(start, training) if with_search else []
     used, spare = (sum(len(trials) for _, trials in part) for part in (training, held_out))
-    observer.begin(used * (len(changes) + 1 + bool(changes)) + 2 * spare)
+    observer.begin(used * (len(changes) + 1 + bool(changes)) + spare * (1 + bool(changes)))
     if changes:
         tasks = {str(one): (search.changed(start, [one]), training) for one in changes}
         outcomes = play_all(tasks | {"start": (start, training)}, places, observer)
@@ -46,10 +46,13 @@ def fit_site(
         if method == "posterior":
             site = replace(site, prior=fit_sparsity(training, site.prior))
 
-    tasks = {"training": (site, training), "before": (start, held_out), "after": (site, held_out)}
-    played = play_all(tasks, places, observer)
-    if changes and search.gain(played["training"], outcomes["start"])[0] < 0:
-        observer.note("together the changes gain nothing, so only the bound is calibrated")
+    tasks = {"training": (site, training), "after": (site, held_out)}
+    played = play_all(tasks | ({"before": (start, held_out)} if changes else {}), places, observer)
+    played.setdefault("before", played["after"])
+    if changes and search.gain(played["after"], played["before"])[0] < 0:
+        observer.note(
+            "the search gains nothing on the held-out trials, so only the bound is fitted"
+        )
         site, played = start, played | {"training": outcomes["start"], "after": played["before"]}
     weights = vars(start.confidence)
     fitted = {
@@ -72,22 +75,24 @@ def fit_site(
     return Fitted(site, method, rows, search.gain(played["after"], played["before"]))
 
 
-def _portions(study: Study, observer: Observer) -> tuple[Portion, Portion]:
-    first = [curve.scenario for curve in plan_curves(replace(study, methods=("type1",)))[0]]
+def _portions(studies: Sequence[Study], observer: Observer) -> tuple[Portion, Portion]:
+    plain = (plan_curves(replace(study, methods=("type1",)))[0] for study in studies)
+    first = [curve.scenario for curves in plain for curve in curves]
     if len({scenario.source.moves for scenario in first}) > 1:
         raise InputError(
             "fit fixed and moving channels in turn, the second with --site from the first"
         )
     method = "tracker" if first[0].source.moves else "posterior"
-    rounds = study.rounds or min(ROUNDS[method], *(scenario.rounds for scenario in first))
-    curves, notes = plan_curves(replace(study, methods=(method,), rounds=rounds))
-    for note in notes:
-        observer.note(note)
+    rounds = studies[0].rounds or min(ROUNDS[method], *(scenario.rounds for scenario in first))
     training, held_out = [], []
-    for curve in curves:
-        count = study.trials or min(curve.record.trials, MOST_TRIALS)
-        if count < FEWEST_TRIALS:
-            raise InputError(f"a fit needs at least {FEWEST_TRIALS} trials, not {count}")
-        training.append((curve.scenario, range(count - count // 3)))
-        held_out.append((curve.scenario, range(count - count // 3, count)))
+    for study in studies:
+        curves, notes = plan_curves(replace(study, methods=(method,), rounds=rounds))
+        for note in notes:
+            observer.note(note)
+        for curve in curves:
+            count = curve.record.trials if study.trials else min(curve.record.trials, MOST_TRIALS)
+            if count < FEWEST_TRIALS:
+                raise InputError(f"a fit needs at least {FEWEST_TRIALS} trials, not {count}")
+            training.append((curve.scenario, range(count - count // 3)))
+            held_out.append((curve.scenario, range(count - count // 3, count)))
     return training, held_out

@@ -20,7 +20,6 @@ from ccm_torch.methods.site import Site
 from ccm_torch.nr.panel import Panel
 from ccm_torch.studies.settings import (
     DEFAULT_PANEL,
-    DEFAULT_SPEED_KMH,
     DEFAULT_TRIALS,
     DEFAULT_UE_ANTENNAS,
     FILES,
@@ -106,7 +105,7 @@ def _model(settings: Study) -> Channels:
         panel_of(settings),
         settings.ue_antennas or DEFAULT_UE_ANTENNAS,
         carrier_hz=settings.carrier_ghz * 1e9,
-        speed_mps=(DEFAULT_SPEED_KMH if settings.speed_kmh is None else settings.speed_kmh) / 3.6,
+        speed_mps=settings.speed / 3.6,
         bandwidth_hz=settings.bandwidth_mhz * 1e6,
     )
     source = ModelSource(link, settings.seed, None if period is None else period / 1000)

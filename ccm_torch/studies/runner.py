@@ -115,7 +115,8 @@ def prepare(
     if plots == DEFAULT_PLOTS and any(curve.scenario.settings.cell_users for curve in curves):
         plots = (*plots, Plot("sum_rate", ("sum_rate",)))
     wanted = Manifest(
-        settings=dict(vars(study)),
+        settings=vars(study)
+        | {"rounds": study.rounds or curves[0].record.rounds, "speed_kmh": study.speed},
         curves=tuple(curve.record for curve in curves),
         plots=tuple(plots),
         block_size=max(group, size - size % group),

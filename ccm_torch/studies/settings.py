@@ -85,6 +85,10 @@ class Study(TrialSettings):
             raise InputError(f"the sweep over {name} repeats a value")
         return name, converted
 
+    @property
+    def speed(self) -> float:
+        return DEFAULT_SPEED_KMH if self.speed_kmh is None else self.speed_kmh
+
     def changed(self) -> dict[str, Any]:
         """The settings that are not at their defaults."""
         values = ((item, getattr(self, item.name)) for item in fields(self))

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from ccm_torch import Status
-from tests.support import few_paths, precision, record, start, study, walking
+from tests.support import few_paths, play, precision, record, start, study, walking
 
 MOVING = "trial,round,ue,antenna"
 FIELD = {"snr_db": 20, "cqi_step_db": 2}
@@ -87,3 +87,14 @@ def test_a_log_is_tracked_and_its_long_term_covariance_written(ccm):
     found = np.load("c.npz")
     assert (np.abs(channel.numpy() @ found["beam"][..., None]) ** 2 > 0.9).all()
     np.testing.assert_allclose(np.einsum("tii->t", found["long_term_covariance"]), 1)
+
+
+def test_a_round_that_fails_spoils_neither_the_next_nor_the_other_users():
+    channel = few_paths(2)
+    loop, user = start("tracker", channel)
+    play(loop, user, 5)
+    loop.estimator.seen[0] = torch.nan
+    estimates = play(loop, user, 12)
+    assert estimates[0].status.tolist() == [Status.FAILED, Status.SOLVED]
+    assert (estimates[2].status == Status.SOLVED).all()
+    assert (precision(channel, estimates[-1]) > 0.85).all()

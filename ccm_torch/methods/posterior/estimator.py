@@ -22,11 +22,17 @@ from ccm_torch.methods.posterior.target import Posterior
 from ccm_torch.methods.protocols import Context, Estimate, Report
 
 ROWS_AT_UNKNOWN_RANK = 4
-TRAJECTORIES, LEAPFROG_STEPS = 3, 8  # per round, plus EARLY_TRAJECTORIES / (round + 2)
-EARLY_TRAJECTORIES = 12
+TRAJECTORIES, LEAPFROG_STEPS = (
+    3,
+    8,
+)  # per round, plus EARLY_TRAJECTORIES / (round + 2), and one at rank 1
+EARLY_TRAJECTORIES = 20
 WARM_UP_SHARE = 0.35  # of the trajectories
 SECTOR_ROUNDS = 8  # by then the reports say more than the choice of the sector did
-SETTLING = 0.15  # reports per unknown over which the prior's hold on the samples falls by 1/e
+# The scales of the features that `ccm fit` weighs. The start's hold on the samples falls by 1/e
+# over so many reports, and the prior's over so many per unknown.
+FIRST_REPORTS, SETTLING = 2.5, 0.12
+RICH_SPARSITY = 0.85  # urban channels lie above
 
 
 class PosteriorMean:
@@ -77,10 +83,15 @@ class PosteriorMean:
         samples = samples * squared_norm(samples).rsqrt()[..., None, None]
         if self.history:
             self.trust = self.history.trust(samples)
-        self.mean = steadied_mean(samples, self.mean, evidence)
+        by_rows, plain = (
+            samples.transpose(1, 2).contiguous(),
+            TrialPrior(self.trial_prior.angular_share),
+        )
+        sparsity = self.prior.evaluate(by_rows, plain, False).sparsity[..., 0]
+        self.mean = steadied_mean(samples, sparsity, self.mean, evidence)
         shares, vectors = anchored_spectrum(self.mean, evidence, self.history is None)
         values = shares * trace[:, None]
-        self.doubt = self._doubt(samples, vectors[..., 0], evidence)
+        self.doubt = self._doubt(samples, sparsity.mean(1), vectors[..., 0], evidence)
         self.misfit = misfit(self.likelihood, evidence, (vectors * shares[:, None].sqrt()).mH)
         self.moved = fits_no_fixed_channel(self.misfit, evidence, self.context.rank)
         weights = self.context.site.confidence
@@ -103,7 +114,7 @@ class PosteriorMean:
             trial = replace(
                 trial, angular_share=self.history.angular_share(self.trust), precision=precision
             )
-        count = TRAJECTORIES + EARLY_TRAJECTORIES // (rounds + 2)
+        count = TRAJECTORIES + EARLY_TRAJECTORIES // (rounds + 2) + (self.channels.shape[1] == 1)
         warm_up = int(WARM_UP_SHARE * count)
         sampling = Sampling(self.context, evidence, self.step_size, LEAPFROG_STEPS)
         posterior = Posterior(self.likelihood, self.prior, trial, evidence, self.channels)
@@ -114,20 +125,20 @@ class PosteriorMean:
         self.step_size = sampling.step_size
         return drawn
 
-    def _doubt(self, samples: Tensor, beam: Tensor, evidence: Evidence) -> Doubt:
+    def _doubt(self, samples: Tensor, sparsity: Tensor, beam: Tensor, evidence: Evidence) -> Doubt:
         _, _, rank, antennas = samples.shape
-        early = (-self.record.received.sum(1) / (SETTLING * rank * antennas)).exp()
-        belief = self.prior.evaluate(
-            self.channels, TrialPrior(self.trial_prior.angular_share), False
-        )
-        richness = 1 - belief.sparsity.mean((1, 2))
-        layered = (self.record.ri > 1).sum(1) / self.record.received.sum(1).clamp_min(1)
-        return Doubt.of(
+        reports = self.record.received.sum(1).clamp_min(1)
+        first = ((1 - reports) / FIRST_REPORTS).exp()
+        doubt = Doubt.of(
             samples,
             beam,
-            early,
-            richness,
+            first,
+            (-reports / (SETTLING * rank * antennas)).exp(),
+            (1 - first) * (RICH_SPARSITY - sparsity).clamp_min(0),
             evidence.blur,
-            torch.full_like(early, rank > 1),
-            layered,
+            torch.full_like(sparsity, rank > 1),
+            torch.full_like(sparsity, self.context.rank is None),
         )
+        # Reports of higher rank are left uncorrected: the weights know nothing of them.
+        single = 1 - (self.record.ri > 1).sum(1) / reports
+        return replace(doubt, features=doubt.features * single[:, None])

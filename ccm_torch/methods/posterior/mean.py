@@ -6,15 +6,17 @@ from torch import Tensor
 from ccm_torch.core.linalg import eigh_descending, hermitian
 from ccm_torch.methods.posterior.evidence import Evidence
 
+SPARSE_LEAN = 4.0  # chains start out rich and lag on their way to sparse, so those weigh more
 LONGEST_CARRY = 0.85  # of the last round's mean, under the heaviest noise
 NOISY_ANCHOR = 9.0  # the weight of the reported beams there; it falls steeply with the noise
 FIRST_ANCHOR = 3.0  # the weight of the first beam in round 1, falling with the fourth power
 
 
-def steadied_mean(samples: Tensor, earlier: Tensor, evidence: Evidence) -> Tensor:
+def steadied_mean(samples: Tensor, sparsity: Tensor, earlier: Tensor, evidence: Evidence) -> Tensor:
     """Of HᴴH. A noisy report changes the posterior little, so earlier samples still count."""
-    rows = samples.flatten(1, 2).to(earlier.dtype)
-    mean = hermitian(rows.mH @ rows) / samples.shape[1]
+    roots = (SPARSE_LEAN * sparsity).softmax(1).sqrt()
+    rows = (samples * roots[..., None, None]).flatten(1, 2).to(earlier.dtype)
+    mean = hermitian(rows.mH @ rows)
     reports = evidence.record.received.sum(1).clamp_min(1)
     carry = (1.5 * evidence.blur.square() * (1 - 1 / reports)).clamp_max(LONGEST_CARRY)
     return mean + carry[:, None, None] * (earlier - mean)

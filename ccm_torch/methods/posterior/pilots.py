@@ -21,7 +21,7 @@ def whitening_floor(context: Context) -> float:
 
 
 class UncertaintyPilots:
-    """Port 0 carries the principal beam; the others mix the next eigenvectors, whitened.
+    """Port 0 carries the principal beam; the others mix the next eigenvectors, boosted.
 
     The PMI then tells the phases of the uncertain directions against a known reference, which
     is what improves the beam. Mixing the reference in as well wastes part of each report.
@@ -30,7 +30,7 @@ class UncertaintyPilots:
     STATE = ("in_sector",)
 
     def __init__(self, context: Context) -> None:
-        self.streams = context.streams
+        self.streams, self.single_row = context.streams, context.rank == 1
         self.floor = whitening_floor(context)
         drowned = power_ratio(context.settings.ceq_db) > DROWNING_ERROR
         self.in_sector = UnbiasedBases(context) if drowned else None
@@ -46,9 +46,15 @@ class UncertaintyPilots:
         ports = report.pilot.shape[-1]
         values, vectors = estimate.spectrum
         shares = values[:, :ports].clamp_min(0) / values.sum(1, keepdim=True)
-        whitened = vectors[..., :ports] * (shares + self.floor).rsqrt()[:, None]
+        levels = shares + self.floor
+        # At rank 1 they are only half whitened, so that the PMI's bits go to the largest doubts.
+        # A second row would drown the rest that way.
+        typical = levels[:, 1:].mean(1, keepdim=True) if self.single_row else levels
+        scales = (levels * typical) ** -0.25
+        probes = vectors[..., 1:ports] * scales[:, None, 1:]
+        reference = vectors[..., :1] * (self.boost * levels[:, None, :1].rsqrt())
         mixing = orthonormalised(self.streams.normal(ports - 1, ports - 1))
-        pilot = torch.cat([self.boost * whitened[..., :1], whitened[..., 1:] @ mixing], 2)
+        pilot = torch.cat([reference, probes @ mixing], 2)
         if self.in_sector is None:
             return pilot
         staying = self.in_sector.next_pilot(estimate, report)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ccm_torch.core.batch import all_finite, choose
 from ccm_torch.core.linalg import eigh_descending, hermitian, identity_like
 from ccm_torch.methods.posterior.confidence import Doubt
 from ccm_torch.methods.posterior.evidence import Evidence
@@ -66,7 +67,9 @@ class Tracker:
         samples, chains = sampling.draw(
             window, sampling.warm_up(window, seen, 1), TRAJECTORIES - 1 - (self.rank > 2)
         )
-        self.seen, self.step_size = chains.value, sampling.step_size
+        # A round that fails in rounding is counted as failed, but must not spoil the next.
+        self.seen = choose(all_finite(chains.value), chains.value, torch.full_like(seen, 0.1))
+        self.step_size = sampling.step_size
         self.level = self.level + evidence.log_scale(chains.gains).mean(1)
         rows = samples.flatten(1, 2)
         self._learn(process, rows, surprise, report.received)
@@ -77,7 +80,7 @@ class Tracker:
         weights = record.received / record.received.sum(1, keepdim=True).clamp_min(1)
         recent, slope = process.lessons(rows, weights)
         self.motion.learn(self.rank * slope, surprise, received)
-        self.long_term.learn(recent, received)
+        self.long_term.learn(recent, received & all_finite(recent))
 
     def _prediction(self, process: Process, rows: Tensor) -> Estimate:
         context = self.context
@@ -92,7 +95,8 @@ class Tracker:
             draws.view(len(draws), -1, self.rank, draws.shape[2]),
             spectrum[1][..., 0],
             (-self.motion.reports / WINDOW).exp(),
-            self.motion.surprise.clamp_min(0.1).log(),
+            self.motion.surprise.clamp(0.1, 1.0).log(),
+            self.motion.surprise.clamp_min(1.0).log(),
             self.motion.doppler.tanh(),
             torch.full_like(scale, context.rank is None),
             torch.full_like(scale, self.rank > 1),
