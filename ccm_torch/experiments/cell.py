@@ -58,7 +58,7 @@ def _show(out: Path, motion: str, series: Sequence["Series"]) -> None:
 SUITE = Suite(
     "cell",
     __doc__,
-    {"trials": 96, "rounds": 30, "ue_antennas": 1, "sweep": {"cell_users": [1, 2, 4, 8]}},
+    {"trials": 48, "rounds": 30, "ue_antennas": 1, "sweep": {"cell_users": [1, 2, 4, 8]}},
     {
         "standing": {"methods": ("posterior", *BENCHMARKS)},
         "standing_shared": {"methods": ("posterior",), "shared_pilots": True},

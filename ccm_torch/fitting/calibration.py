@@ -11,7 +11,7 @@ from ccm_torch.fitting.probes import Outcome
 from ccm_torch.methods.posterior.confidence import BOUND_QUANTILE
 
 # The rounds of one trial hang together, so the weights to start from count as this many trials.
-STARTING_WORTH = 2.0
+STARTING_WORTH = 0.2
 KINK = 0.05  # the width over which the quantile's loss is rounded off, in log odds
 
 

@@ -10,7 +10,7 @@ from ccm_torch.core.status import Status
 from ccm_torch.methods.posterior.confidence import Doubt
 from ccm_torch.methods.posterior.evidence import Evidence
 from ccm_torch.methods.posterior.fit_check import fits_no_fixed_channel, misfit
-from ccm_torch.methods.posterior.history import FIRST_TRUST, History
+from ccm_torch.methods.posterior.history import History
 from ccm_torch.methods.posterior.likelihood import Likelihood
 from ccm_torch.methods.posterior.mean import anchored_spectrum, steadied_mean
 from ccm_torch.methods.posterior.prior import Prior, TrialPrior
@@ -52,15 +52,17 @@ class PosteriorMean:
         self.context, self.record = context, Record.empty(context)
         self.prior = Prior.of(context.panel, rank, context.rank is not None, constants, device)
         self.likelihood = Likelihood.of(context.ports, power_ratio(settings.ceq_db), device)
-        past = context.historical_covariance
-        self.history = None if past is None else History.of(past, constants)
-        self.trust = torch.full((trials,), FIRST_TRUST, device=device)  # in that history
+        first, self.history = first_sector(context), None
+        self.trust = torch.zeros(trials, device=device)  # in the history
+        if context.historical_covariance is not None:
+            self.history = History.of(context, None if first is None else first.sum(1))
+            self.trust = self.history.first_trust
         self.level = context.first_pilot.real.new_full((trials,), torch.nan)  # log(g₀ / η)
         self.step_size = torch.full_like(self.trust, FIRST_STEP_SIZE)
         self.mean = context.first_pilot.new_zeros(trials, antennas, antennas)  # at trace 1
         self.trial_prior = TrialPrior(torch.ones_like(self.trust)[:, None, None])
         channels = context.streams.normal(rank, settings.chains, antennas, dtype=torch.complex64)
-        if (first := first_sector(context)) is not None:
+        if first is not None:
             leads = sector_leads(context, self.prior.beams, first)
             self.trial_prior = replace(
                 self.trial_prior, sector_leads=leads, first_sector=first[:, None]
@@ -81,13 +83,15 @@ class PosteriorMean:
         self.level = self.level + log_scales.mean(1)
 
         samples = samples * squared_norm(samples).rsqrt()[..., None, None]
-        if self.history:
-            self.trust = self.history.trust(samples)
         by_rows, plain = (
             samples.transpose(1, 2).contiguous(),
             TrialPrior(self.trial_prior.angular_share),
         )
-        sparsity = self.prior.evaluate(by_rows, plain, False).sparsity[..., 0]
+        belief = self.prior.evaluate(by_rows, plain, False)
+        sparsity = belief.sparsity[..., 0]
+        if self.history:
+            rival = self.prior.log_density(belief).mean(1) / samples.shape[2]
+            self.trust = self.history.trust(samples, rival)
         self.mean = steadied_mean(samples, sparsity, self.mean, evidence)
         shares, vectors = anchored_spectrum(self.mean, evidence, self.history is None)
         values = shares * trace[:, None]

@@ -6,11 +6,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ccm_torch.core.linalg import abs2, eigh, hermitian
+from ccm_torch.core.linalg import abs2, eigh, hermitian, squared_norm
+from ccm_torch.methods.protocols import Context
 from ccm_torch.methods.site import PriorConstants
 
-FIRST_TRUST = 0.7
-GOODWILL = 2.0  # the log odds, before any report, of a good history against a useless one
+# The log odds, before any report, of a good history against a useless one. Where the first pilot
+# was the best sector, they rise with the history's power in it, up to twice an even share.
+GOODWILL, SECTOR_GOODWILL = 2.0, 6.0
+LEAD_SPREAD = 4.0  # nats per row, by which a history's lead on the angular prior varies by chance
 DOUBTS = 9  # shares of the power that the history may miss, from the site's floor to 1
 
 
@@ -28,12 +31,26 @@ class History:
 
     values: Tensor
     vectors: Tensor
+    goodwill: Tensor
     constants: PriorConstants
 
     @classmethod
-    def of(cls, covariance: Tensor, constants: PriorConstants) -> Self:
-        values, vectors = proper_history(covariance)
-        return cls(values.float(), vectors.to(torch.complex64), constants)
+    def of(cls, context: Context, in_best_sector: Tensor | None) -> Self:
+        assert context.historical_covariance is not None
+        values, vectors = proper_history(context.historical_covariance)
+        goodwill, pilot = torch.full_like(values[:, 0], GOODWILL), context.first_pilot
+        if in_best_sector is not None:
+            seen = (abs2(vectors.mH @ pilot).sum(2) * values).sum(1) / squared_norm(pilot)
+            lead = (seen * values.shape[1]).log2().clamp(-1, 1)
+            goodwill += SECTOR_GOODWILL * (2 * lead - 1) * in_best_sector
+        return cls(
+            values.float(), vectors.to(torch.complex64), goodwill.float(), context.site.prior
+        )
+
+    @property
+    def first_trust(self) -> Tensor:
+        levels = torch.linspace(0, 1, DOUBTS, device=self.values.device)
+        return (self.goodwill[:, None] * levels).softmax(1) @ levels
 
     def _blend(self, trust: Tensor) -> Tensor:
         """`trust` runs from 0 at ε = 1 to 1 at the site's floor, on a log scale."""
@@ -48,13 +65,23 @@ class History:
         return (self.vectors * (inverse * mean_variance)) @ self.vectors.mH
 
     def angular_share(self, trust: Tensor) -> Tensor:
-        return 1 + (self.constants.angular_share_with_history - 1) * trust[:, None, None]
+        return 1 + (self.constants.angular_share_with_history - 1) * trust[:, None, None].square()
 
-    def trust(self, samples: Tensor) -> Tensor:
-        """From samples of H at norm 1, (trials, samples, rank, antennas)."""
+    def trust(self, samples: Tensor, rival: Tensor) -> Tensor:
+        """From samples of H at norm 1, (trials, samples, rank, antennas).
+
+        Any history of a cell explains more than a white prior. So it must also beat the angular
+        prior, whose log density over the white one's is `rival` per row.
+        """
         antennas = samples.shape[-1]
         power = abs2(samples.flatten(1, 2) @ self.vectors).sum(1, keepdim=True) / samples.shape[1]
         levels = torch.linspace(0, 1, DOUBTS, device=samples.device)
         blends = self._blend(levels.expand(len(samples), -1))
         fit = -antennas * (power / blends).sum(2).log() - blends.log().sum(2)
-        return (fit + GOODWILL * levels).softmax(1) @ levels
+        fit = fit - fit[:, :1]
+        lead = fit.amax(1) - rival + self.goodwill
+        return (
+            (fit + self.goodwill[:, None] * levels).softmax(1)
+            @ levels
+            * (lead / LEAD_SPREAD).sigmoid()
+        )
