@@ -19,7 +19,7 @@ figures: $(READY)
 site: $(READY)
 	$(BIN)/ccm fit experiments/site/prior.toml --out $(SITE)
 	$(BIN)/ccm fit experiments/site/bound_*.toml --no-search --out $(SITE)
-	$(BIN)/ccm fit experiments/site/tracker_bound.toml --no-search --out $(SITE)
+	$(BIN)/ccm fit experiments/site/tracker_*.toml --no-search --out $(SITE)
 
 test: $(READY)
 	$(BIN)/python -m pytest

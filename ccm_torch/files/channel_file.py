@@ -130,7 +130,7 @@ def _roles(
             if stacked:
                 return array, parse_axes(f"trial,{axes}", array.shape, antennas)
             if file.writer == "octave":
-                return array.T, parse_axes(axes, array.T.shape, antennas)
+                return array, parse_axes(axes, array.T.shape, antennas)[::-1]
         raise
 
 

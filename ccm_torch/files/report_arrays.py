@@ -20,7 +20,10 @@ def read_report_arrays(file: ArrayFile) -> Reports:
     if matlab_set:
         found |= _first_indices(file, found["i1"])
     names = ["pmi"] if "pmi" in found else [name for name in PMI_PARTS if name in found]
-    parts = {name: found[name] for name in names}
+    parts = {
+        name: np.atleast_1d(found[name].squeeze()) if found[name].ndim > 2 else found[name]
+        for name in names
+    }
     if ranks := [found[name] for name in ("ri", "rank") if name in found]:
         parts["ri"] = (
             np.broadcast_to(ranks[0].item(), cqi.shape) if ranks[0].size == 1 else ranks[0]

@@ -117,7 +117,7 @@ def test_an_array_that_may_be_something_else_is_warned_of(array, cause):
 @pytest.mark.parametrize(
     ("array", "panel", "cause"),
     [
-        (rayleigh(3, 16, 16).numpy(), "8x1", "if these are channels.*--axes"),
+        (rayleigh(12, 16, 16).numpy(), "8x1", "if these are channels.*--axes"),
         (np.ones((3, 2048)), "8x2", "reshape"),
     ],
 )

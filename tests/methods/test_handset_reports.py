@@ -49,7 +49,7 @@ def test_a_log_of_rank_2_reports_gives_the_beam_or_is_skipped_and_counted(ccm):
         + 0.3 * rayleigh(60, 32, 8).view(3, 20, 32, 8) * 16
     )
     pilots = polar_factor(pilots.flatten(0, 1))
-    pmi, cqi, ri = handset(30, 2).report((channel.repeat_interleave(20, 0) @ pilots)[:, None])
+    pmi, cqi, ri = handset(33, 2).report((channel.repeat_interleave(20, 0) @ pilots)[:, None])
     arrays = {"pmi": pmi, "cqi_index": cqi, "ri": ri}
     np.savez(
         "log.npz",
@@ -68,8 +68,8 @@ def test_a_log_of_rank_2_reports_gives_the_beam_or_is_skipped_and_counted(ccm):
 @pytest.mark.filterwarnings("ignore:.*skipped")
 @pytest.mark.parametrize("method", ["posterior", "tracker", "baseline", "cutting-plane"])
 def test_every_method_gets_somewhere_with_a_ue_of_rank_4(method):
-    settings = {"cqi_table": 2, "max_rank": 4, "data_snr_db": 35, "rounds": 8}
-    results = study(few_paths(3, rows=4), methods=method, **settings)[method]
+    settings = {"cqi_table": 2, "max_rank": 4, "data_snr_db": 35, "rounds": 6}
+    results = study(few_paths(2, rows=4), methods=method, **settings)[method]
     assert not (results["status"] == Status.FAILED).any()
     assert results["beam_precision"][:, -1].mean() > 0.3  # a random beam has 0.07
 

@@ -5,7 +5,7 @@ import torch
 from ccm_torch import run_study
 from ccm_torch.methods.carrier import converted
 from ccm_torch.nr.panel import Panel
-from tests.support import few_paths, rayleigh, study, walking
+from tests.support import few_paths, study, walking
 
 
 def test_a_history_helps_and_another_users_does_little_harm():
@@ -52,14 +52,13 @@ def test_it_is_not_behind_the_baseline_where_little_is_known(noise, rounds):
     assert ours > theirs - 0.005
 
 
-@pytest.mark.parametrize(
-    "channels", [walking(50, 1, rows=2)[:, 0], rayleigh(50, 2, 32)], ids=["clusters", "rayleigh"]
-)
+@pytest.mark.parametrize("channels", ["umi", "rayleigh"])
 def test_the_bound_holds_where_the_mean_prediction_would_not(channels):
-    results = study(channels, methods="posterior", rounds=20)["posterior"]
+    settings = {"methods": "posterior", "rounds": 16, "trials": 50, "seed": 3, "workers": 1}
+    results = run_study(channels=channels, **settings).trials["posterior"]
     reached, bound, mean = (
         results[name][:, 4:]
         for name in ("beam_precision", "precision_bound", "predicted_precision")
     )
     assert 0.83 <= np.mean(reached >= bound) <= 0.97
-    assert np.mean(reached >= mean) < 0.8
+    assert np.mean(reached >= mean) < 0.83

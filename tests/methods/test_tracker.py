@@ -52,15 +52,15 @@ def test_it_recovers_from_a_swap():
 
 
 def test_it_predicts_on_through_lost_reports():
-    track = walking(8, 30)
+    track = walking(8, 32)
     loop, user = start("tracker", track[:, 0], **FIELD)
     estimates = [
         loop.step(*replace(user, channel=track[:, t]).report(loop.pilot), torch.full((8,), t < 25))
-        for t in range(28)
+        for t in range(30)
     ]
-    last, bridged = estimates[24], estimates[27]
+    last, bridged = estimates[24], estimates[29]
     assert (bridged.status == Status.NO_REPORT).all()
-    assert precision(track[:, 28], bridged).mean() > precision(track[:, 28], last).mean() + 0.05
+    assert precision(track[:, 30], bridged).mean() > precision(track[:, 30], last).mean() + 0.05
     assert bridged.predicted_precision.mean() < last.predicted_precision.mean() - 0.03
 
 

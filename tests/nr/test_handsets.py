@@ -73,7 +73,7 @@ def test_the_cqi_tables_span_the_standards_efficiencies(table, ends):
 
 def test_the_handset_maximises_the_mean_summed_rate_of_an_mmse_receiver():
     measured = (
-        rayleigh(12, 3 * 4, 4).view(12, 3, 4, 4) * torch.logspace(-1, 1.5, 12)[:, None, None, None]
+        rayleigh(12, 3 * 4, 4).view(12, 3, 4, 4) * torch.logspace(-1, 2.2, 12)[:, None, None, None]
     )
     handset = Handset(Panel(2, 1), CPU, max_rank=4, mode=1, snr=10.0, table=2, offset_db=3.0)
     pmi, cqi, ri = handset.report(measured)

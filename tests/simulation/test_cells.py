@@ -52,10 +52,10 @@ def test_on_a_known_beam_leakage_and_zero_forcing_agree():
 def test_a_designed_shared_pilot_beats_a_random_one_and_counts_once():
     np.save("h.npy", few_paths(16).numpy())
     sweep = {"shared_design": ["joint", "random"]}
-    settings = {"methods": "posterior", "cell_users": 4, "shared_pilots": True, "rounds": 12}
+    settings = {"methods": "posterior", "cell_users": 4, "shared_pilots": True, "rounds": 8}
     summary = run_study(channels="h.npy", sweep=sweep, workers=1, **settings).summary
-    joint, random = summary[11], summary[23]
-    assert joint["sum_rate"] > random["sum_rate"] + 1 and joint["pilot_ports"] == 12 * 8
+    joint, random = summary[7], summary[15]
+    assert joint["sum_rate"] > random["sum_rate"] + 1 and joint["pilot_ports"] == 8 * 8
 
 
 def test_blocks_and_their_halves_keep_cells_whole(monkeypatch):

@@ -12,7 +12,7 @@ from ccm_torch.nr.panel import Panel
 
 FIRST_PILOT_SHARE = 0.7  # about what the best sector holds of a channel's power
 MEMORY = 200  # rounds; users cross from one set of scatterers to the next in about as many
-LAG_WHITE_SHARE = 0.05  # per unit of lag, which may be a change at a stroke
+LAG_WHITE_SHARE = 0.2  # per unit of lag, which may be a change at a stroke
 EARLY_ROUNDS = 10  # over which the white share falls from three times its value
 
 
@@ -85,7 +85,7 @@ class LongTerm:
         )
         smooth = mixed + constants.smoothing * (1 + doubt) / 2 * (self.form(mixed) - mixed)
         white = constants.white_share * (1 + 2 * EARLY_ROUNDS / (EARLY_ROUNDS + worth))
-        white = white + LAG_WHITE_SHARE * lag[:, None, None]
+        white = (white + LAG_WHITE_SHARE * lag[:, None, None]).clamp_max(0.5)
         return hermitian(smooth + white * (self.white - smooth))
 
     def learn(self, recent: Tensor, received: Tensor) -> None:
