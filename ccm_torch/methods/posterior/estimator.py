@@ -87,11 +87,9 @@ class PosteriorMean:
             samples.transpose(1, 2).contiguous(),
             TrialPrior(self.trial_prior.angular_share),
         )
-        belief = self.prior.evaluate(by_rows, plain, False)
-        sparsity = belief.sparsity[..., 0]
+        sparsity = self.prior.evaluate(by_rows, plain, False).sparsity[..., 0]
         if self.history:
-            rival = self.prior.log_density(belief).mean(1) / samples.shape[2]
-            self.trust = self.history.trust(samples, rival)
+            self.trust = self.history.trust(samples)
         self.mean = steadied_mean(samples, sparsity, self.mean, evidence)
         shares, vectors = anchored_spectrum(self.mean, evidence, self.history is None)
         values = shares * trace[:, None]

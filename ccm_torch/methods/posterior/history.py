@@ -13,7 +13,6 @@ from ccm_torch.methods.site import PriorConstants
 # The log odds, before any report, of a good history against a useless one. Where the first pilot
 # was the best sector, they rise with the history's power in it, up to twice an even share.
 GOODWILL, SECTOR_GOODWILL = 2.0, 6.0
-LEAD_SPREAD = 4.0  # nats per row, by which a history's lead on the angular prior varies by chance
 DOUBTS = 9  # shares of the power that the history may miss, from the site's floor to 1
 
 
@@ -65,23 +64,13 @@ class History:
         return (self.vectors * (inverse * mean_variance)) @ self.vectors.mH
 
     def angular_share(self, trust: Tensor) -> Tensor:
-        return 1 + (self.constants.angular_share_with_history - 1) * trust[:, None, None].square()
+        return 1 + (self.constants.angular_share_with_history - 1) * trust[:, None, None]
 
-    def trust(self, samples: Tensor, rival: Tensor) -> Tensor:
-        """From samples of H at norm 1, (trials, samples, rank, antennas).
-
-        Any history of a cell explains more than a white prior. So it must also beat the angular
-        prior, whose log density over the white one's is `rival` per row.
-        """
+    def trust(self, samples: Tensor) -> Tensor:
+        """From samples of H at norm 1, (trials, samples, rank, antennas)."""
         antennas = samples.shape[-1]
         power = abs2(samples.flatten(1, 2) @ self.vectors).sum(1, keepdim=True) / samples.shape[1]
         levels = torch.linspace(0, 1, DOUBTS, device=samples.device)
         blends = self._blend(levels.expand(len(samples), -1))
         fit = -antennas * (power / blends).sum(2).log() - blends.log().sum(2)
-        fit = fit - fit[:, :1]
-        lead = fit.amax(1) - rival + self.goodwill
-        return (
-            (fit + self.goodwill[:, None] * levels).softmax(1)
-            @ levels
-            * (lead / LEAD_SPREAD).sigmoid()
-        )
+        return (fit + self.goodwill[:, None] * levels).softmax(1) @ levels

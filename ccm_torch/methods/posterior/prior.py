@@ -93,11 +93,6 @@ class Prior:
             beams, analysis, pooling, strength, floor, *adjoints, rows, sparsities, 0 * sparsities
         )
 
-    def log_density(self, belief: "Belief") -> Tensor:
-        """Of the angular terms, over that of a white channel: (trials, chains)."""
-        logits = torch.addr(self.log_weights, belief.angular, self.sparsities, alpha=-1)
-        return logits.logsumexp(1).view(belief.sparsity.shape[:2])
-
     def evaluate(self, channels: Tensor, trial: "TrialPrior", with_energy: bool) -> "Belief":
         """`channels` is (trials, rank, chains, antennas)."""
         trials, rank, chains, antennas = channels.shape
