@@ -18,12 +18,12 @@ from ccm_torch.files.arrays import Array
 from ccm_torch.methods.names import BENCHMARKS, METHODS, resolve_method
 from ccm_torch.nr.panel import Panel, port_layout
 from ccm_torch.nr.sectors import sector_pilots
-from ccm_torch.nr.type1 import check_rank, index_ranges, pmi_ranges
-from ccm_torch.nr.type2 import type2_bits
+from ccm_torch.nr.type1 import check_rank
 from ccm_torch.simulation.block import simulate
 from ccm_torch.simulation.scenario import Scenario
 from ccm_torch.simulation.settings import DEFAULT_ROUNDS
 from ccm_torch.studies.channels import Channels, open_channels, panel_of
+from ccm_torch.studies.feedback_size import pilot_ports, report_bits
 from ccm_torch.studies.settings import (
     DEFAULT_PANEL,
     DEFAULT_TRIALS,
@@ -33,8 +33,6 @@ from ccm_torch.studies.settings import (
     UNSET_MEANS,
     Study,
 )
-
-CQI_BITS = 4  # what NR spends on a wideband CQI
 
 
 @dataclass(frozen=True)
@@ -150,13 +148,13 @@ def _curve(entry: str, point: dict[str, Any], settings: Study, channels: Channel
         method=method,
         trials=trials,
         rounds=rounds,
-        report_bits=_report_bits(scenario),
+        report_bits=report_bits(scenario),
         settings=dict(sorted(deciding.items())),
         fingerprint=hashlib.sha256(text.encode()).hexdigest()[:16],
         report_every=scenario.report_every,
         code=pairing.own_code if pairing else None,
         group=settings.cell_users or 1,
-        pilot_ports=_pilot_ports(scenario),
+        pilot_ports=pilot_ports(scenario),
     )
     return Curve(record, scenario)
 
@@ -182,29 +180,3 @@ def _sweep_suffix(point: dict[str, Any]) -> str:
         if value != getattr(paper, name)
     ]
     return f"[{' '.join(parts)}]" if parts else ""
-
-
-def _report_bits(scenario: Scenario) -> int:
-    """At the rank whose report is longest."""
-    settings = scenario.settings
-    if scenario.method in ("perfect", "uplink"):
-        return 0
-    if scenario.method == "type2":
-        return type2_bits(scenario.panel, settings.type2_beams) + CQI_BITS
-    if scenario.method == "type1":
-        return sum(map(_bits, index_ranges(scenario.panel))) + CQI_BITS
-    ranks = range(1, (settings.max_rank or 1) + 1)
-    pmi = max(sum(map(_bits, pmi_ranges(scenario.ports, r, settings.codebook_mode))) for r in ranks)
-    return pmi + _bits(len(ranks)) + CQI_BITS
-
-
-def _bits(choices: int) -> int:
-    return math.ceil(math.log2(choices))
-
-
-def _pilot_ports(scenario: Scenario) -> int:
-    """Sent to a cell for each report. A benchmark's pilot is the antennas, for all users."""
-    settings = scenario.settings
-    if scenario.pairing is None:
-        return scenario.panel.size if _report_bits(scenario) else 0
-    return settings.ports * (1 if settings.shared_pilots else settings.cell_users or 1)
