@@ -59,7 +59,7 @@ def build_parser() -> Parser:
     estimate.add_settings("log", Replay, skip=_PILOT_SETTINGS + _CELL_SETTINGS)
 
     fit = command("fit", "fit the prior and the bound of posterior or tracker to your channels")
-    several = study_file | {"nargs": "*", "default": []}
+    several: dict[str, Any] = study_file | {"nargs": "*", "default": []}
     fit.add_argument("study_files", help="their channels are pooled", **several)
     fit.add_settings("fit", Fit)
     fit.add_settings(

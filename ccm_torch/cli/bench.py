@@ -11,11 +11,10 @@ import loky
 from ccm_torch.cli.display import say, show_rows
 from ccm_torch.core.devices import describe_device, resolve_devices
 from ccm_torch.core.errors import InputError
-from ccm_torch.core.limits import MAX_ROUNDS
 from ccm_torch.diagnostics.meters import processor_name
 from ccm_torch.diagnostics.peers import compare_with_peers
 from ccm_torch.diagnostics.problems import Sample
-from ccm_torch.diagnostics.rounds import EARLY_ROUND, launch_counts, tracker_costs
+from ccm_torch.diagnostics.rounds import launch_counts, tracker_costs
 from ccm_torch.diagnostics.settings import Bench
 from ccm_torch.diagnostics.throughput import size_costs, study_costs
 from ccm_torch.execution.blocks import CPU_BLOCK, GPU_BLOCK
@@ -27,7 +26,7 @@ from ccm_torch.reporting.statistics import Row
 TITLES = {
     "studies": "Whole studies on UMa: 32 antennas, 8 ports, 35 rounds",
     "launches": "Operations and waits for the device, in rounds 2 to 35 of one block",
-    "tracker": "The tracker on walking UMa users, on one core or GPU",
+    "tracker": "The tracker on walking users, on one core or GPU",
     "peers": "One cold solve at 32 antennas and 10 rounds, on one core or GPU",
     "sizes": "One block of 4 trials, on one core or GPU",
 }
@@ -42,8 +41,7 @@ def main(**flags: Any) -> None:
     parts: dict[str, Iterator[Row]] = {"studies": study_costs(bench)}
     batch = CPU_BLOCK if devices[0].type == "cpu" else GPU_BLOCK
     parts["launches"] = launch_counts(devices[0], min(batch, bench.trials))
-    late_round = MAX_ROUNDS if bench.scaling else EARLY_ROUND
-    parts["tracker"] = tracker_costs(devices[0], min(batch, bench.trials), late_round)
+    parts["tracker"] = tracker_costs(devices[0], min(batch, bench.trials), bench.scaling)
     if bench.peers:
         parts["peers"] = compare_with_peers(Sample.draw(batch, 10, 32, Panel(2, 2)), devices[0])
     if bench.scaling:

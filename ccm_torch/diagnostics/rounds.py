@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.devices import single_thread
+from ccm_torch.core.limits import MAX_ROUNDS
 from ccm_torch.diagnostics.launches import count_launches
 from ccm_torch.diagnostics.meters import product_rate
 from ccm_torch.reporting.statistics import Row
@@ -20,6 +22,7 @@ from ccm_torch.studies.settings import Study
 
 METHODS = ("cutting-plane", "posterior")
 LAUNCH_ROUNDS = 35
+LONG_RUN_USERS = 2
 EARLY_ROUND, TIMED_ROUNDS = 50, 24
 
 
@@ -41,21 +44,29 @@ def launch_counts(device: torch.device, trials: int) -> Iterator[Row]:
         }
 
 
-def tracker_costs(device: torch.device, trials: int, late_round: int) -> Iterator[Row]:
-    """On one core or GPU, with the drawing of the moving channels."""
-    study = Study(
-        methods=("tracker",), report_period_ms=5, snr_db=20, cqi_step_db=2, rounds=late_round
-    )
+def tracker_costs(device: torch.device, trials: int, long_run: bool) -> Iterator[Row]:
+    """On one core or GPU. The long run has few users, and channels that cost little to draw."""
+    yield from _tracker_cost(device, "uma", trials, EARLY_ROUND)
+    if long_run:
+        yield from _tracker_cost(device, "rayleigh", LONG_RUN_USERS, MAX_ROUNDS)
+
+
+def _tracker_cost(
+    device: torch.device, channels: str, trials: int, late_round: int
+) -> Iterator[Row]:
+    field = Study(methods=("tracker",), report_period_ms=5, snr_db=20, cqi_step_db=2)
+    study = replace(field, channels=channels, rounds=late_round)
     seconds, rounds = [], _rounds(study, trials, device)
     with single_thread():
         for done in range(1, late_round + 1):
             started = time.perf_counter()
             float(next(rounds).real.sum())
             seconds.append(time.perf_counter() - started)
-            if done in (min(EARLY_ROUND, late_round), late_round):
+            if done in (EARLY_ROUND, late_round):
                 each = float(np.mean(seconds[1:][-TIMED_ROUNDS:])) / trials
                 yield {
                     "method": "tracker",
+                    "channels": channels,
                     "round": done,
                     "trials": trials,
                     "ms_per_user_and_round": 1e3 * each,

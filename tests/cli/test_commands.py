@@ -86,6 +86,7 @@ def test_check_passes_and_notices_a_wrong_reference(ccm, monkeypatch):
 
 def test_bench_writes_consistent_figures(ccm, monkeypatch):
     monkeypatch.setattr(throughput, "METHODS", ("baseline",))
+    monkeypatch.setattr(rounds, "EARLY_ROUND", 5)
     monkeypatch.setattr(rounds, "METHODS", ())
     monkeypatch.setattr(rounds, "LAUNCH_ROUNDS", 3)
     monkeypatch.setattr(rounds, "product_rate", lambda places: 50.0)

@@ -20,7 +20,7 @@ def test_a_benchmark_holds_its_beam_and_is_scored_on_the_next_round():
 
 
 def test_a_file_needs_one_snapshot_more_than_rounds():
-    with pytest.raises(InputError, match="8 snapshots .* give 7"):
+    with pytest.raises(InputError, match=r"8 snapshots .* give 7"):
         study(walking(3, 8), MOVING, rounds=8)
 
 
