@@ -17,7 +17,7 @@ from ccm_torch.solver.problem import Problem
 from ccm_torch.solver.verdicts import has_collapsed, infeasibility, proves_empty
 
 # Gradient iterations of each fast step. They are fixed, so that none waits for the device.
-FAST_ITERATIONS = (1, 2, 3, 4, 4, 6, 8, 8, 8, 8)
+FAST_ITERATIONS = (1, 2, 3, 4, 4, 6, 8, 8, 8, 8) + (12,) * 5 + (24,) * 9
 SURE_STEPS = 3  # no trial is done sooner, so nobody looks
 DOUBTFUL_STEPS = 5  # from here on, a contradiction is looked for
 STIFF_ROWS = 24  # plus as many for each step that is doubtful

@@ -11,7 +11,7 @@ from ccm_torch.solver.problem import Problem
 from ccm_torch.solver.verdicts import FAINTEST_REPORTS, ROUNDING, proves_empty, trace_lower_bound
 
 HEAVIEST_FAST = 100.0  # single precision cannot balance barriers whose ω is over this
-HEAVIEST_COLD = 1.0
+HEAVIEST_COLD = 10.0
 NEAR = 0.9  # a KKT residual under this follows a full step
 WARM_STEPS, COLD_STEPS = 20, 100
 
