@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ccm_torch.core.linalg import as_reals, hermitian, squared_norm
+from ccm_torch.core.linalg import abs2, as_reals, hermitian, squared_norm
 from ccm_torch.core.status import Status
 from ccm_torch.methods.posterior.confidence import Doubt
 from ccm_torch.methods.posterior.evidence import Evidence
@@ -32,6 +32,7 @@ SECTOR_ROUNDS = 8  # by then the reports say more than the choice of the sector 
 # The scales of the features that `ccm fit` weighs. The start's hold on the samples falls by 1/e
 # over so many reports, and the prior's over so many per unknown.
 FIRST_REPORTS, SETTLING = 2.5, 0.12
+WELL_AIMED = 0.4  # a port that is not aimed holds about 1 / N_A of the beam
 RICH_SPARSITY = 0.85  # urban channels lie above
 
 
@@ -141,6 +142,10 @@ class PosteriorMean:
             torch.full_like(sparsity, rank > 1),
             torch.full_like(sparsity, self.context.rank is None),
         )
-        # Reports of higher rank are left uncorrected: the weights know nothing of them.
+        # The weights know only reports of rank 1 on pilots that follow the beam. On others the
+        # samples spread no further than they should, and are left uncorrected.
         single = 1 - (self.record.ri > 1).sum(1) / reports
-        return replace(doubt, features=doubt.features * single[:, None])
+        references = self.record.pilots[:, -2:, 0].to(beam.dtype)
+        aim = abs2((references.conj() * beam[:, None]).sum(2)) / abs2(references).sum(2)
+        aimed = (aim > WELL_AIMED).any(1) | (reports <= FIRST_REPORTS)
+        return replace(doubt, features=doubt.features * (single * aimed)[:, None])
