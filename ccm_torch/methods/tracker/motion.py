@@ -5,14 +5,14 @@ from torch import Tensor
 
 from ccm_torch.methods.site import TrackerConstants
 
-FIRST_DOPPLER = 0.05  # radians per round. Motion shows sooner than rest does, so it starts low.
+FIRST_DOPPLER = 0.07  # radians per round. Motion shows sooner than rest does, so it starts low.
 DOPPLERS = (5e-3, 3.0)  # from the last, no round says anything of the next
 FLAT_DOPPLER = 0.05  # below this the window hardly turns, and the likelihood's slope fades
 LARGEST_CHANGE = 0.25  # of its log, in one round
 EARLY_ROUNDS = 10  # over which the steps fall from four times their size
 USUAL_SURPRISE = 0.7  # under 1, as the reports are softened
 LAGGING_SURPRISE = 1.15
-EARLY_PUSH = 0.5  # on the log Doppler, per unit of lag
+EARLY_PUSH = 0.2  # on the log Doppler, per unit of lag
 SURPRISE_RATE = 0.15
 
 
