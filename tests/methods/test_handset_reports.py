@@ -60,9 +60,10 @@ def test_a_log_of_rank_2_reports_gives_the_beam_or_is_skipped_and_counted(ccm):
     assert (ri == 2).float().mean() > 0.9 and ccm(*command)[0] == 0
     gains = squared_norm(channel @ torch.from_numpy(np.load("c.npz")["beam"])[..., None])
     assert (gains / torch.linalg.matrix_norm(channel, 2).square()).mean() > 0.8
-    assert (
-        f"{(ri == 2).sum()} of 60 reports were skipped" in ccm(*command, "--method", "cqi-only")[2]
-    )
+    short = {name: x.view(3, 20)[:, :3] for name, x in arrays.items()}
+    np.savez("log.npz", Q=pilots.view(3, 20, 32, 8)[:, :3], **short)
+    unusable = ((short["ri"] == 2) | (short["cqi_index"] == 15)).sum()
+    assert f"{unusable} of 9 reports were skipped" in ccm(*command, "--method", "cqi-only")[2]
 
 
 @pytest.mark.filterwarnings("ignore:.*skipped")
