@@ -1,7 +1,4 @@
-"""Figure 6: convergence on 8 antennas and 2 ports. The paper names both one and two UE antennas.
-
-X is random here: on two ports the designed X keeps returning to the same subspace.
-"""
+"""Figure 6: convergence on 8 antennas and 2 ports. The paper names one and two UE antennas."""
 
 from ccm_torch.execution.manifest import Plot
 from ccm_torch.experiments.figure import RMSE, Figure
