@@ -13,7 +13,6 @@ from ccm_torch.methods.trace_bound import (
     historical_trace_bound,
 )
 from ccm_torch.nr.atoms import GainMap
-from ccm_torch.solver.attempts import Solution
 from ccm_torch.solver.centre import solve_centre
 from ccm_torch.solver.point import Point
 from ccm_torch.solver.problem import Problem
@@ -47,12 +46,14 @@ class AnalyticCentre:
         self.residual = self.point.diagonal.new_full((trials,), torch.inf)
         self.bound = self.point.diagonal.new_full((trials,), settings.trace_bound or 1.0)
         self.bound_is_set = False
+        noises = (settings.ceq_db, settings.snr_db, settings.cqi_step_db, settings.cqi_table)
+        self.noisy = any(noise is not None for noise in noises)
         self.typical_precision = historical_precision(context)
 
     def update(self, report: Report) -> Estimate:
         wanted = report.received & ~self.collapsed & (self.failures < MOST_FAILURES)
         self._record(report, wanted)
-        solution = self._solve(wanted)
+        solution = solve_centre(self.problem, self.point, wanted, self.noisy)
         self.point = solution.point
         self.residual = torch.where(wanted, solution.residual, self.residual)
         self.failures = (self.failures + wanted) * (~wanted | (solution.status == Status.FAILED))
@@ -70,18 +71,6 @@ class AnalyticCentre:
         solution, statuses = solve_log(self.problem)
         self.point, self.residual = solution.point, solution.residual
         return self._estimate(solution.status), statuses
-
-    def _solve(self, wanted: Tensor) -> Solution:
-        """Noise can contradict too narrowly for a proof. Where it is declared, none is needed."""
-        solution, settings = solve_centre(self.problem, self.point, wanted), self.context.settings
-        noises = (settings.ceq_db, settings.snr_db, settings.cqi_step_db, settings.cqi_table)
-        if all(noise is None for noise in noises):
-            return solution
-        unproven = wanted & solution.failed & ~self.problem.relaxed
-        if not unproven.any():
-            return solution
-        relaxed = solve_centre(self.problem.relaxing(unproven), self.point, unproven)
-        return relaxed.where(unproven, solution)
 
     def _record(self, report: Report, wanted: Tensor) -> None:
         settings, first = self.context.settings, report.received & ~self.problem.reported.any(1)

@@ -16,10 +16,13 @@ NEAR = 0.9  # a KKT residual under this follows a full step
 WARM_STEPS, COLD_STEPS = 20, 100
 
 
-def solve_centre(problem: Problem, start: Point, wanted: Tensor | None = None) -> Solution:
+def solve_centre(
+    problem: Problem, start: Point, wanted: Tensor | None = None, noisy: bool = False
+) -> Solution:
     """The centre of each `wanted` trial, from `start`. Other trials, and failures, keep `start`.
 
-    A trial is relaxed only on proof that no covariance fits its reports. The work is bounded.
+    A trial is relaxed on proof that no covariance fits its reports. Noise can contradict too
+    narrowly for a proof, so `noisy` trials with no centre are relaxed too. The work is bounded.
     """
     lower_bound = trace_lower_bound(problem)
     usable = all_finite(problem.probes) & all_finite(problem.weights)
@@ -34,6 +37,10 @@ def solve_centre(problem: Problem, start: Point, wanted: Tensor | None = None) -
     solution = attempt_fast(problem, solution)
     if (wanted & solution.failed).any():
         solution = _safeguard(problem, start, solution, wanted, light)
+        unproven = wanted & solution.failed & ~problem.relaxed
+        if noisy and unproven.any():
+            relaxed = solve_centre(problem.relaxing(unproven), start, unproven)
+            solution = relaxed.where(unproven, solution)
     return replace(solution, point=held.where(solution.failed, solution.point))
 
 
