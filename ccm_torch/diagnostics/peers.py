@@ -14,7 +14,7 @@ from ccm_torch.diagnostics.problems import Sample, relative_error
 from ccm_torch.files.arrays import Array
 from ccm_torch.nr.atoms import atom_expansion
 from ccm_torch.reporting.statistics import Row
-from ccm_torch.solver.reference import Instance, RealModel, from_coordinates, gain_rows
+from ccm_torch.solver.reference import RealModel, dense_rows, from_coordinates, polish
 
 TIME_LIMIT = 180.0  # seconds per peer
 
@@ -96,20 +96,13 @@ def _layer(sample: Sample) -> Timed:
     return centre, time.perf_counter() - started, "inaccurate" if inaccurate else "solved"
 
 
-def _dense_rows(instance: Instance) -> tuple[Array, Array, Array]:
-    """On C's coordinates: the reported gains, the rivals' gains, and the CQI over each rival."""
-    rows = np.stack([gain_rows(pilot @ instance.codebook) for pilot in instance.pilots])
-    reported = np.eye(rows.shape[1], dtype=bool)[instance.pmi]
-    return rows[reported], rows[~reported], np.repeat(instance.cqi, rows.shape[1] - 1)
-
-
 def _qics(sample: Sample) -> Timed:
     """−Σ ω log s is a relative entropy of (ω, s), and −log det C a quantum one of (I, C).
 
     QICS forms a dense system in C's coordinates, so the atoms would only add unknowns.
     """
     qics, instance = import_extra("qics", "bench"), sample.instance(0)
-    reported, rivals, ceiling = _dense_rows(instance)
+    reported, rivals, ceiling = dense_rows(instance)
     size = instance.pilots.shape[1]
     trace, count = np.eye(size).reshape(1, -1), len(ceiling)
     entries = from_coordinates(np.eye(size**2).reshape(-1, size, size)).reshape(size**2, -1)
@@ -142,23 +135,3 @@ def _qics(sample: Sample) -> Timed:
     found = qics.Solver(model, verbose=0, max_time=TIME_LIMIT).solve()
     centre = from_coordinates(found["x_opt"][:-2].reshape(size, size))
     return centre, found["solve_time"], found["sol_status"]
-
-
-def polish(instance: Instance, centre: Array) -> Array:
-    """The exact centre, by dense Newton steps on the paper's formula from a point close to it."""
-    reported, rivals, ceiling = _dense_rows(instance)
-    size, targets = len(centre), instance.cqi
-    trace = np.eye(size).ravel()
-    if centre.trace().real > (1 - 1e-6) * instance.trace_bound:
-        reported, targets = np.vstack([reported, trace]), np.append(targets, instance.trace_bound)
-    basis = from_coordinates(np.eye(size**2).reshape(-1, size, size))
-    for _ in range(4):
-        point, inverse = (centre.real + centre.imag).ravel(), np.linalg.inv(centre)
-        slack, bent = ceiling - rivals @ point, (inverse @ basis @ inverse).reshape(size**2, -1)
-        gradient = (inverse.real + inverse.imag).ravel() - rivals.T @ (1 / (ceiling * slack))
-        hessian = bent.real + bent.imag + (rivals.T / (ceiling * slack**2)) @ rivals
-        system = np.block([[hessian, reported.T], [reported, np.zeros((len(reported),) * 2)]])
-        right = np.append(gradient - instance.regularisation * trace, targets - reported @ point)
-        step = np.linalg.solve(system, right)[: size**2]
-        centre = centre + from_coordinates(step.reshape(size, size))
-    return centre

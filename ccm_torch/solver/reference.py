@@ -66,6 +66,33 @@ def gain_rows(beams: Array) -> Array:
     return rows
 
 
+def dense_rows(instance: Instance) -> tuple[Array, Array, Array]:
+    """On C's coordinates: the reported gains, the rivals' gains, and the CQI over each rival."""
+    rows = np.stack([gain_rows(pilot @ instance.codebook) for pilot in instance.pilots])
+    reported = np.eye(rows.shape[1], dtype=bool)[instance.pmi]
+    return rows[reported], rows[~reported], np.repeat(instance.cqi, rows.shape[1] - 1)
+
+
+def polish(instance: Instance, centre: Array) -> Array:
+    """The exact centre, by dense Newton steps on the paper's formula from a point close to it."""
+    reported, rivals, ceiling = dense_rows(instance)
+    size, targets = len(centre), instance.cqi
+    trace = np.eye(size).ravel()
+    if centre.trace().real > (1 - 1e-6) * instance.trace_bound:
+        reported, targets = np.vstack([reported, trace]), np.append(targets, instance.trace_bound)
+    basis = from_coordinates(np.eye(size**2).reshape(-1, size, size))
+    for _ in range(4):
+        point, inverse = (centre.real + centre.imag).ravel(), np.linalg.inv(centre)
+        slack, bent = ceiling - rivals @ point, (inverse @ basis @ inverse).reshape(size**2, -1)
+        gradient = (inverse.real + inverse.imag).ravel() - rivals.T @ (1 / (ceiling * slack))
+        hessian = bent.real + bent.imag + (rivals.T / (ceiling * slack**2)) @ rivals
+        system = np.block([[hessian, reported.T], [reported, np.zeros((len(reported),) * 2)]])
+        right = np.append(gradient - instance.regularisation * trace, targets - reported @ point)
+        step = np.linalg.solve(system, right)[: size**2]
+        centre = centre + from_coordinates(step.reshape(size, size))
+    return centre
+
+
 class RealModel:
     """The problem in real numbers only, with the reports as parameters, as cvxpylayers needs it.
 

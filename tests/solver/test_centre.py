@@ -7,14 +7,13 @@ from hypothesis import strategies as st
 
 from ccm_torch import Status
 from ccm_torch.core.linalg import trace
-from ccm_torch.diagnostics.peers import polish
 from ccm_torch.diagnostics.problems import Sample, relative_error
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type1 import codewords
 from ccm_torch.solver import attempts, centre
 from ccm_torch.solver.newton import TOLERANCE
 from ccm_torch.solver.point import Point
-from ccm_torch.solver.reference import cvxpy_centre, cvxpylayers_centre
+from ccm_torch.solver.reference import cvxpy_centre, cvxpylayers_centre, polish
 from ccm_torch.solver.verdicts import trace_lower_bound
 from ccm_torch.solver.whole_log import solve_log
 from tests.support import CPU, few_paths, record
