@@ -1,24 +1,29 @@
-"""The solver against its references, and a device against the CPU."""
+"""The solver against its references, and a device against the CPU. Errors are relative to Ĉ."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 
-from ccm_torch.core.linalg import eigh_descending, identity_like, trace
+from ccm_torch.core.linalg import eigh_descending, identity_like, squared_norm, trace
 from ccm_torch.core.status import Status
 from ccm_torch.core.streams import Streams
 from ccm_torch.diagnostics.problems import Sample, relative_error
 from ccm_torch.execution.blocks import CPU_BLOCK, GPU_BLOCK
 from ccm_torch.execution.work import compute_block
 from ccm_torch.nr.panel import Panel
+from ccm_torch.simulation.block import play
+from ccm_torch.simulation.truth import Track
 from ccm_torch.solver.newton import TOLERANCE
-from ccm_torch.solver.reference import cvxpy_centre, cvxpylayers_centre
+from ccm_torch.solver.reference import Instance, cvxpy_centre, cvxpylayers_centre, polish
 from ccm_torch.studies.curves import plan_curves
 from ccm_torch.studies.settings import Study
 
 CPU = torch.device("cpu")
 REFERENCES = {"CVXPY": cvxpy_centre, "cvxpylayers": cvxpylayers_centre}
+LOOP_ROUNDS = 20  # by then Ĉ's eigenvalues span five decades
+SECTOR_ROUND = 4  # its exact pilot lies within some 1e-9 of the first one's span
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,32 @@ def against_references(device: torch.device) -> Iterator[Finding]:
             yield Finding(f"centre against {name}, trace bound {bound}", error, 1e-4)
 
 
+def in_the_papers_loop(device: torch.device, trials: int = 2) -> Iterator[Finding]:
+    """At full size. Its pilots probe Ĉ's weakest directions, and magnify any error there."""
+    scenario = plan_curves(Study(channels="rayleigh", rounds=LOOP_ROUNDS))[0][0].scenario
+    pilots = []
+    for loop, _, _ in play(scenario, Track(scenario.source, range(trials), LOOP_ROUNDS, device)):
+        pilots.append(loop.pilot)
+    # An exact Ĉ maps the first pilot's span to itself, so the designed pilots stay in it until
+    # they have magnified their own trace of noise.
+    first, pilot = loop.context.first_pilot, pilots[SECTOR_ROUND - 2]
+    stray = squared_norm(pilot - first @ (first.mH @ pilot)) / squared_norm(pilot)
+    name = f"share of pilot {SECTOR_ROUND} outside the span of the first"
+    yield Finding(name, float(stray.sqrt().max()), 1e-7)
+
+    problem = vars(loop.estimator)["problem"]
+    centres, codebook = vars(loop.estimator)["point"].covariance.cpu(), loop.context.codebook.cpu()
+    aligned = (problem.probes.mH * problem.weights.rsqrt()[..., None, None]).numpy(force=True)
+    exact = [
+        polish(Instance(sent, np.zeros(len(cqi), int), cqi, codebook.numpy()), centre)
+        for sent, cqi, centre in zip(
+            aligned, 1 / problem.weights.numpy(force=True), centres.numpy(), strict=True
+        )
+    ]
+    error = relative_error(centres, torch.from_numpy(np.stack(exact)))
+    yield Finding(f"centre of round {LOOP_ROUNDS} against dense Newton steps", error, 2 * TOLERANCE)
+
+
 def on_device(device: torch.device) -> Iterator[Finding]:
     for dtype, tolerance in ((torch.complex64, 1e-4), (torch.complex128, 1e-12)):
         roots = Streams(0, "check", range(64), device).normal(32, 32, dtype=dtype)
@@ -52,10 +83,11 @@ def on_device(device: torch.device) -> Iterator[Finding]:
     sample = Sample.draw(8, 10, 32, Panel(2, 2))
     solution = sample.solve(device)
     yield Finding("KKT residual at full size", float(solution.residual.max()), TOLERANCE)
+    yield from in_the_papers_loop(device)
     yield from full_block(device)
     if device != CPU:
         error = relative_error(solution.point.covariance, sample.solve(CPU).point.covariance)
-        yield Finding("centre at full size against the CPU", error, 1e-4)
+        yield Finding("centre at full size against the CPU", error, 4 * TOLERANCE)
         yield from studies_against_cpu(device)
 
 

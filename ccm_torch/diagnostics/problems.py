@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ccm_torch.core.linalg import abs2, polar_factor, squared_norm
+from ccm_torch.core.linalg import abs2, inverse_cholesky, polar_factor, squared_norm
 from ccm_torch.core.streams import Streams
 from ccm_torch.nr.atoms import GainMap
 from ccm_torch.nr.panel import Panel
@@ -60,5 +60,9 @@ class Sample:
 
 
 def relative_error(found: Tensor, exact: Tensor) -> float:
-    """The largest Frobenius error among the trials, relative to `exact`."""
-    return float((squared_norm(found.cpu() - exact) / squared_norm(exact)).sqrt().max())
+    """The largest ‖C^(−1/2) (`found` − C) C^(−1/2)‖_F among the trials, for C = `exact`.
+
+    The weak directions count as much as the strong ones, since the paper's pilots probe those.
+    """
+    whitener = inverse_cholesky(exact.reshape(-1, *exact.shape[-2:]))
+    return float(squared_norm(whitener @ (found.cpu() - exact) @ whitener.mH).sqrt().max())

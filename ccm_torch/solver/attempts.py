@@ -11,15 +11,19 @@ from ccm_torch.core.linalg import identity_like
 from ccm_torch.core.status import Status
 from ccm_torch.solver.dense import dense_size, factorise
 from ccm_torch.solver.gradients import descend
-from ccm_torch.solver.newton import TOLERANCE, advance, corrected, linearise
+from ccm_torch.solver.multipliers import from_multipliers
+from ccm_torch.solver.newton import TOLERANCE, Linearisation, advance, corrected, linearise
 from ccm_torch.solver.point import Point
 from ccm_torch.solver.problem import Problem
 from ccm_torch.solver.verdicts import has_collapsed, infeasibility, proves_empty
 
-# Gradient iterations of each fast step. They are fixed, so that none waits for the device.
-FAST_ITERATIONS = (1, 2, 3, 4, 4, 6, 8, 8, 8, 8) + (12,) * 5 + (24,) * 9
+# Gradient iterations of each step. They are fixed, so that none waits for the device.
+ROUGH_ITERATIONS = (2, 3, 4, 5, 6, 8, 8, 12, 12, 12)
+FINE_ITERATIONS = (9, 9, 12, 12) + (24,) * 8
+ROUGH_TOLERANCE = 3e-3  # from here one fine step mostly reaches the centre
+DUAL_STEPS = 2  # the first steps, in which C and Z part ways
 SURE_STEPS = 3  # no trial is done sooner, so nobody looks
-DOUBTFUL_STEPS = 5  # from here on, a contradiction is looked for
+DOUBTFUL_STEPS = 6  # from here on, a contradiction is looked for
 STIFF_ROWS = 24  # plus as many for each step that is doubtful
 JAMMED = 1e-5  # fast steps do not recover from a slack under this share of its ω
 EXACT_STIFF_ROWS = 32
@@ -55,28 +59,52 @@ class Solution(Batch):
 
 
 def attempt_fast(problem: Problem, state: Solution) -> Solution:
-    """In the coordinates of the starting point, where single precision is enough."""
+    """Rough steps in single precision and fine ones in double, in the coordinates of the start."""
     frame = state.point.basis
     probes = torch.bmm(problem.probes.flatten(1, 2), frame).view_as(problem.probes)
-    local = replace(problem, probes=probes, frame=frame).to(torch.complex64)
-    local = replace(local, gain_map=problem.gain_map.single)
+    local = replace(problem, probes=probes, frame=frame)
     origin = replace(state.point, basis=identity_like(frame).expand_as(frame))
-    single = replace(state, point=origin).to(torch.complex64)
-    single = iterate(fast_step, local, single, len(FAST_ITERATIONS), unwatched=SURE_STEPS)
-    end = single.to(frame.dtype)
-    end = replace(end, point=replace(end.point, basis=torch.bmm(frame, end.point.basis)))
+    near = _approach(local, replace(state, point=origin))
+    end = iterate(fine_step, local, near, len(FINE_ITERATIONS))
+    rebuilt, change = from_multipliers(local, end.point)
+    centred = ~end.failed & (end.status != Status.COLLAPSED)
+    # On a set with next to no width the multipliers cancel, and C itself is the more exact.
+    point = rebuilt.where(centred & (change < 2 * TOLERANCE), end.point)
+    end = replace(end, point=replace(point, basis=torch.bmm(frame, point.basis)))
     return end.where(state.running, state)
 
 
-def fast_step(problem: Problem, state: Solution, done: int) -> Solution:
+def _approach(problem: Problem, state: Solution) -> Solution:
+    """The rough steps. Trials that they find neither jammed nor contradictory are left running."""
+    single = replace(problem.to(torch.complex64), gain_map=problem.gain_map.single)
+    end = iterate(rough_step, single, state.to(torch.complex64), len(ROUGH_ITERATIONS), SURE_STEPS)
+    softness = problem.softness.where(end.point.softness == single.softness, end.point.softness)
+    return replace(
+        end,
+        point=replace(end.point.to(problem.probes.dtype), softness=softness),
+        status=state.status,
+        residual=end.residual.double(),
+        running=state.running & (end.running | ~end.failed),
+    )
+
+
+def rough_step(problem: Problem, state: Solution, done: int) -> Solution:
     doubts = max(0, done + 1 - DOUBTFUL_STEPS)
     equations = linearise(problem, state.point, STIFF_ROWS * min(1 + doubts, 3))
-    direction = descend(equations.system, FAST_ITERATIONS[done])
-    state = _concluded(problem, state, *advance(problem, state.point, equations, direction))
-    if not doubts:
-        return state
-    jammed = (state.point.slack < JAMMED * problem.weights[..., None]).flatten(1).any(1)
-    return _unless_empty(problem, replace(state, running=state.running & ~jammed))
+    direction = descend(equations.system, ROUGH_ITERATIONS[done])
+    moved = advance(problem, state.point, equations, direction, keep_dual=done < DUAL_STEPS)
+    state = _concluded(problem, state, *moved, ROUGH_TOLERANCE)
+    return _unless_hopeless(problem, state) if doubts else state
+
+
+def fine_step(problem: Problem, state: Solution, done: int) -> Solution:
+    doubts = max(0, done - 1)
+    equations = linearise(problem, state.point, STIFF_ROWS * min(1 + doubts, 3))
+    direction = descend(equations.system, FINE_ITERATIONS[done], mixed=True)
+    moved = advance(problem, state.point, equations, direction, keep_dual=False)
+    after = _concluded(problem, state, *moved, TOLERANCE)
+    after = _unless_hopeless(problem, after) if doubts else after
+    return _unless_collapsed(problem, state.point, equations, after)
 
 
 def attempt_exactly(problem: Problem, state: Solution, limit: int) -> Solution:
@@ -95,20 +123,14 @@ def exact_step(problem: Problem, state: Solution, done: int) -> Solution:
     solve = factorise(equations.system) if dense else partial(descend, iterations=LARGE_ITERATIONS)
     equations = corrected(point, equations, solve(equations.system))
     direction = solve(equations.system)
-    state = _concluded(problem, state, *advance(problem, point, equations, direction))
-    collapsed = has_collapsed(point, equations) & ~problem.relaxed
-    held = Solution(
-        point,
-        torch.full_like(state.status, Status.COLLAPSED.value),
-        infeasibility(point, equations),
-        state.steps,
-        running=~collapsed,
-    )
-    return held.where(collapsed, _unless_empty(problem, state))
+    state = _concluded(problem, state, *advance(problem, point, equations, direction), TOLERANCE)
+    return _unless_collapsed(problem, point, equations, _unless_empty(problem, state))
 
 
-def _concluded(problem: Problem, state: Solution, point: Point, residual: Tensor) -> Solution:
-    centred = residual < TOLERANCE
+def _concluded(
+    problem: Problem, state: Solution, point: Point, residual: Tensor, goal: float
+) -> Solution:
+    centred = residual < goal
     status = torch.where(problem.relaxed, Status.RELAXED.value, Status.SOLVED.value)
     return Solution(
         point=point,
@@ -117,6 +139,21 @@ def _concluded(problem: Problem, state: Solution, point: Point, residual: Tensor
         steps=state.steps + 1,
         running=~centred & (residual < torch.inf),
     )
+
+
+def _unless_collapsed(
+    problem: Problem, point: Point, equations: Linearisation, after: Solution
+) -> Solution:
+    """The state `after` a step from `point`, or that point if it is all that the reports leave."""
+    collapsed = has_collapsed(point, equations) & ~problem.relaxed
+    status = torch.full_like(after.status, Status.COLLAPSED.value)
+    held = Solution(point, status, infeasibility(point, equations), after.steps, ~collapsed)
+    return held.where(collapsed, after)
+
+
+def _unless_hopeless(problem: Problem, state: Solution) -> Solution:
+    jammed = (state.point.slack < JAMMED * problem.weights[..., None]).flatten(1).any(1)
+    return _unless_empty(problem, replace(state, running=state.running & ~jammed))
 
 
 def _unless_empty(problem: Problem, state: Solution) -> Solution:

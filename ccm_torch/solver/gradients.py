@@ -9,10 +9,15 @@ from ccm_torch.solver.operators import Direction, System
 TINY = 1e-30  # a trial that is solved to the last digit divides zero by this
 
 
-def descend(system: System, iterations: int) -> Direction:
-    """Every iterate meets the rows. Soft rows add the unknowns ν, in the inner product ν·c∘ν."""
-    gains, rows, whitener = system.gains, system.rows, system.rows.whitener()
-    unwhitener = whitener.mT
+def descend(system: System, iterations: int, mixed: bool = False) -> Direction:
+    """Every iterate meets the rows. Soft rows add the unknowns ν, in the inner product ν·c∘ν.
+
+    If `mixed`, the iterations apply A, which is most of their work, in single precision. That
+    errs by a share of the step, not of the point, so the steps still converge to double precision.
+    """
+    gains, rows, whitener = system.gains, system.rows, system.rows.whitener
+    bulk, unwhitener = gains.single if mixed else gains, whitener.mT
+    curvature = system.curvature.to(bulk.probes.real.dtype)
     soft = torch.bmm(unwhitener, torch.bmm(whitener, system.target))
     step = rows.adjoint(soft)
     gain_change = gains.apply(step)
@@ -34,8 +39,9 @@ def descend(system: System, iterations: int) -> Direction:
         torch.addcmul(residual_reals, direction_reals, carry, out=direction_reals)
         soft_direction = soft.addcmul(soft_direction, carry)
 
-        change = gains.apply(direction)
-        image = as_reals(gains.adjoint(change * system.curvature, direction))
+        rounded = direction.to(bulk.probes.dtype)
+        change = bulk.apply(rounded)
+        image = as_reals(bulk.adjoint(change * curvature, rounded).to(direction.dtype))
         length = error / _inner(direction_reals, image, soft_direction, rows.compliance)
         step_reals.addcmul_(direction_reals, length)
         gain_change.addcmul_(change, length)

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ccm_torch.core.linalg import abs2, eigh, hermitian, spectral_bound
+from ccm_torch.core.linalg import abs2, eigh, hermitian, identity_like, spectral_bound, squared_norm
 from ccm_torch.solver.operators import Direction, RivalGains, Rows, System
 from ccm_torch.solver.point import RIVAL_LEVEL, Point
 from ccm_torch.solver.problem import Problem
 
 PRICE_BAND = (0.5, 10.0)  # of s∘z over ω
-TOLERANCE = 1e-4  # on the KKT residual
+TOLERANCE = 1e-6  # on the KKT residual, which is taken relative to C
 TO_BOUNDARY = 0.8
 LONG_STEP = 0.35  # after one, the level μ and the softness δ move on towards their goals
 STIFFENING = 0.05  # the factor on δ; squared once the steps are full
@@ -92,9 +92,13 @@ def _exact_rows(
 
 
 def advance(
-    problem: Problem, point: Point, equations: Linearisation, direction: Direction
+    problem: Problem,
+    point: Point,
+    equations: Linearisation,
+    direction: Direction,
+    keep_dual: bool = True,
 ) -> tuple[Point, Tensor]:
-    """The new point and its KKT residual.
+    """The new point and its KKT residual. Near the centre there is no need to `keep_dual`.
 
     The step does not stop short for the prices, which would jam it. Each is set back near ω / s.
     """
@@ -104,7 +108,7 @@ def advance(
         system.rows.compliance, multipliers
     )
     here = torch.diag_embed(point.diagonal)
-    transform, diagonal = _rescale(*(here + lengths * steps))
+    transform, diagonal, gap = _rescale(*(here + lengths * steps), keep_dual)
     (primal_length, dual_length), length = lengths, lengths.amin(0)
     slack, price = point.slack.lerp(slack, primal_length), point.price.lerp(price, dual_length)
     centred = point.weights(problem) / slack
@@ -134,7 +138,7 @@ def advance(
 
     off_centre = (-weights).addcmul(slack, price).square_().sum(2, keepdim=True)
     squared = torch.cat([off_centre / weights, off_rows.square()], 1).sum((1, 2))
-    squared += (diagonal.square() - 1).square().sum(1) + direction.error
+    squared += gap + direction.error
     # The linear equations hold only after a full step on the final problem.
     staged = (point.softness != problem.softness) | (point.level > 0)
     unfinished = (1 - length.flatten()) + (staged.any(1).flatten() | (binds != point.trace_binds))
@@ -178,12 +182,20 @@ def _step_lengths(steps: Tensor, diagonal: Tensor, ratios: Tensor) -> Tensor:
     return (TO_BOUNDARY / fall.clamp_min(TO_BOUNDARY))[..., None, None]
 
 
-def _rescale(primal: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
-    """T and D with primal = T D Tᴴ and dual = T⁻ᴴ D T⁻¹; NaN where either is not definite."""
+def _rescale(primal: Tensor, dual: Tensor, keep_dual: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """T and D with primal = T D Tᴴ and dual = T⁻ᴴ D T⁻¹, and ‖D² − I‖²; NaN unless definite.
+
+    Without `keep_dual` the dual becomes the primal's inverse, which spares the eigensolver.
+    """
     factor, failure = torch.linalg.cholesky_ex(primal)
-    squares, vectors = eigh(torch.bmm(factor.mH, torch.bmm(dual, factor)))
+    product = torch.bmm(factor.mH, torch.bmm(dual, factor))
+    gap = squared_norm(product - identity_like(product)).masked_fill_(failure != 0, torch.nan)
+    if not keep_dual:
+        return factor, torch.ones_like(gap)[:, None].expand(factor.shape[:2]), gap
+    squares, vectors = eigh(product)
     diagonal = squares.sqrt().masked_fill_(failure[:, None] != 0, torch.nan)
-    return torch.bmm(factor, vectors) * diagonal.rsqrt()[:, None], diagonal
+    transform = torch.bmm(factor, vectors) * diagonal.rsqrt()[:, None]
+    return transform, diagonal, gap + 0 * diagonal[:, 0]
 
 
 def _fall(matrices: Tensor) -> Tensor:

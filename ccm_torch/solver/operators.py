@@ -4,6 +4,7 @@ Products are spelt `bmm` and `mm`: `@` costs several more calls each, and these 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -25,6 +26,12 @@ class RivalGains:
         conjugates = probes.conj_physical()  # or torch would copy them for every product
         self.stacked_adjoint = conjugates.flatten(1, 2).mT
         self.adjoint_by_round = conjugates.flatten(0, 1).mT
+
+    @property
+    def single(self) -> "RivalGains":
+        if self.probes.dtype == torch.complex64:
+            return self
+        return RivalGains(self.probes.to(torch.complex64), self.gain_map.single)
 
     def apply(self, matrix: Tensor) -> Tensor:
         """(trials, rounds, rivals)."""
@@ -76,6 +83,7 @@ class Rows:
         gram.diagonal(dim1=1, dim2=2).mul_(1 + RIDGE).add_(self.compliance[..., 0])
         return gram
 
+    @cached_property
     def whitener(self) -> Tensor:
         """L⁻¹ of `gram`, always found in double precision: near rank one the rows almost agree."""
         matrices = (part.to(torch.complex128) for part in (self.beams[:, :-1], self.trace_matrix))

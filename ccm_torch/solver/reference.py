@@ -3,12 +3,13 @@
     maximise    Σ_i (1/η_i) Σ_{m ≠ m₀} log(η_i − v_mᴴ Q_iᴴ C Q_i v_m) + log det C − λ tr C
     subject to  v_m₀ᴴ Q_iᴴ C Q_i v_m₀ = η_i,  tr C ≤ b
 
-Nothing here comes from the batched solver. Both routes are practical up to about 8 antennas.
+Nothing here comes from the batched solver. CVXPY and cvxpylayers are practical up to about
+8 antennas; `polish` reaches the paper's 32.
 """
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -74,23 +75,30 @@ def dense_rows(instance: Instance) -> tuple[Array, Array, Array]:
 
 
 def polish(instance: Instance, centre: Array) -> Array:
-    """The exact centre, by dense Newton steps on the paper's formula from a point close to it."""
-    reported, rivals, ceiling = dense_rows(instance)
-    size, targets = len(centre), instance.cqi
-    trace = np.eye(size).ravel()
-    if centre.trace().real > (1 - 1e-6) * instance.trace_bound:
+    """The exact centre, by dense Newton steps on the paper's formula from a point close to it.
+
+    The unknown is X in C = L X Lᴴ, for `centre` = L Lᴴ, so that weak directions keep their digits.
+    """
+    size, targets, root = len(centre), instance.cqi, np.linalg.cholesky(centre)
+    reported, rivals, ceiling = dense_rows(
+        replace(instance, pilots=root.conj().T @ instance.pilots)
+    )
+    trace = gain_rows(root.conj().T).sum(0)
+    if centre.trace().real > (1 - 1e-5) * instance.trace_bound:
         reported, targets = np.vstack([reported, trace]), np.append(targets, instance.trace_bound)
     basis = from_coordinates(np.eye(size**2).reshape(-1, size, size))
-    for _ in range(4):
-        point, inverse = (centre.real + centre.imag).ravel(), np.linalg.inv(centre)
+    whitened = np.eye(size, dtype=complex)
+    for _ in range(3):
+        point, inverse = (whitened.real + whitened.imag).ravel(), np.linalg.inv(whitened)
         slack, bent = ceiling - rivals @ point, (inverse @ basis @ inverse).reshape(size**2, -1)
         gradient = (inverse.real + inverse.imag).ravel() - rivals.T @ (1 / (ceiling * slack))
         hessian = bent.real + bent.imag + (rivals.T / (ceiling * slack**2)) @ rivals
         system = np.block([[hessian, reported.T], [reported, np.zeros((len(reported),) * 2)]])
         right = np.append(gradient - instance.regularisation * trace, targets - reported @ point)
         step = np.linalg.solve(system, right)[: size**2]
-        centre = centre + from_coordinates(step.reshape(size, size))
-    return centre
+        whitened = whitened + from_coordinates(step.reshape(size, size))
+    exact: Array = root @ whitened @ root.conj().T
+    return exact
 
 
 class RealModel:

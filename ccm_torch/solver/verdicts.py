@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor
 
-from ccm_torch.core.linalg import abs2, identity_like, squared_norm
+from ccm_torch.core.linalg import abs2, squared_norm
+from ccm_torch.solver.multipliers import combined_constraints
 from ccm_torch.solver.newton import Linearisation
-from ccm_torch.solver.operators import RivalGains
 from ccm_torch.solver.point import Point
-from ccm_torch.solver.problem import Problem
+from ccm_torch.solver.problem import LEAST_GIVE, Problem
 
 POINT_WIDTH = 1e-5  # a set this narrow, relative to ‖C‖_F, is a point
-POINT_INFEASIBILITY = 1e-6
+# Where the reports leave a single point, the centre misses them by up to this much.
+POINT_INFEASIBILITY = LEAST_GIVE**0.5
 ROUNDING = 1e-9  # reports that can be met to this share do not contradict each other
 # Under this a · N_A / b, the centre is b's leftover power and nothing else, and out of reach.
 # Reports on a covariance of trace b give about 1 or more.
@@ -29,13 +30,10 @@ def proves_empty(problem: Problem, point: Point) -> Tensor:
     With S = Σ z a + Σ ν e, every feasible C has ⟨S, C⟩ ≤ σ = Σ z + Σ ν. But if S − σ I is
     positive definite, ⟨S, C⟩ is over σ tr C, which is at least σ when σ ≤ 0 or tr C = 1.
     """
-    beams, reported = problem.reported_beams, problem.reported[..., None]
-    gains = RivalGains(problem.probes, problem.gain_map)
-    prices = torch.cat([point.price, point.cqi_price], 2) * reported
+    prices = torch.cat([point.price, point.cqi_price], 2) * problem.reported[..., None]
     total = prices.sum((1, 2)) + ROUNDING * prices.abs().sum((1, 2))
-    frame = identity_like(point.basis) if problem.frame is None else problem.frame
-    combined = beams.mH @ (beams * point.cqi_price) - total[:, None, None] * (frame.mH @ frame)
-    definite: Tensor = torch.linalg.cholesky_ex(gains.adjoint(point.price, combined)).info == 0
+    combined = combined_constraints(problem, point, -total)
+    definite: Tensor = torch.linalg.cholesky_ex(combined).info == 0
     return definite & total.isfinite() & ((total < 0) | problem.known_trace)
 
 
@@ -45,7 +43,7 @@ def has_collapsed(point: Point, equations: Linearisation) -> Tensor:
     The ellipsoid is measured along one fixed direction that shares no structure with the problem.
     """
     rows, basis = equations.system.rows, point.basis
-    size, whitener = basis.shape[-1], rows.whitener()
+    size, whitener = basis.shape[-1], rows.whitener
     phases = torch.arange(size**2, device=basis.device).double().square().view(size, size)
     probe = torch.polar(torch.ones_like(phases), phases)
     free = (probe + probe.mH).expand_as(basis).contiguous()

@@ -20,7 +20,7 @@ from tests.support import CPU, play, rayleigh, start
 META = torch.device("meta")
 
 
-def one_step(problem, point, wanted=None, noisy=False, step=attempts.fast_step):
+def one_step(problem, point, wanted=None, noisy=False, step=attempts.rough_step):
     """The solver with its data-dependent loops cut to one pass."""
     return step(problem, attempts.Solution.unsolved(point.grown(problem)), attempts.DOUBTFUL_STEPS)
 
@@ -34,7 +34,7 @@ def test_fake_tensors_catch_a_stray_cpu_tensor_and_a_host_read():
             values.sum().item()
 
 
-@pytest.mark.parametrize("step", [attempts.fast_step, attempts.exact_step])
+@pytest.mark.parametrize("step", [attempts.rough_step, attempts.fine_step, attempts.exact_step])
 def test_the_solvers_steps_run_on_fake_tensors(step):
     problem = Sample.draw(3, 2, 16, Panel(2, 2)).problem(META)
     with FakeTensorMode(allow_non_fake_inputs=True):
@@ -77,7 +77,7 @@ def test_the_type2_benchmark_stays_on_its_device():
 def test_the_solvers_work_per_step_does_not_grow_with_the_batch():
     problems = [Sample.draw(trials, 4, 16, Panel(2, 2)).problem(CPU) for trials in (2, 64)]
     small, large = (count(lambda p=p: one_step(p, Point.cold(p))) for p in problems)
-    assert small == large and large[0] == 1
+    assert small == large and large[0] == 0
 
 
 def test_a_round_of_the_papers_method_waits_at_most_20_times():

@@ -59,7 +59,8 @@ def test_a_bad_trial_leaves_the_rest_of_its_batch_as_they_were(poison):
 def test_the_safeguard_finishes_what_the_fast_attempt_cannot(monkeypatch):
     sample = Sample.draw(3, 5, 16, Panel(2, 2))
     expected = sample.solve(CPU).point.covariance
-    monkeypatch.setattr(attempts, "FAST_ITERATIONS", (1,))
+    monkeypatch.setattr(attempts, "ROUGH_ITERATIONS", (1,))
+    monkeypatch.setattr(attempts, "FINE_ITERATIONS", (1,))
     solution = sample.solve(CPU)
     assert (solution.status == Status.SOLVED).all()
     assert relative_error(solution.point.covariance, expected) < 1e-4
