@@ -28,6 +28,15 @@ def hermitian(matrices: Tensor) -> Tensor:
     return (matrices + matrices.mH).mul_(0.5)
 
 
+def to_coordinates(matrices: Tensor) -> Tensor:
+    """Re M + Im M: a Hermitian M as a real matrix of free entries, with the same inner products."""
+    return matrices.real + matrices.imag
+
+
+def from_coordinates(coordinates: Tensor) -> Tensor:
+    return torch.complex(coordinates + coordinates.mT, coordinates - coordinates.mT).mul_(0.5)
+
+
 def identity_like(matrices: Tensor) -> Tensor:
     return torch.eye(*matrices.shape[-2:], dtype=matrices.dtype, device=matrices.device)
 

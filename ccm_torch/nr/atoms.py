@@ -16,7 +16,6 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from ccm_torch.core.linalg import as_reals
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type1 import codewords
 
@@ -67,12 +66,11 @@ class GainMap:
         return self.atoms.T.contiguous(), self.rivals.T.contiguous()
 
     def gains(self, effective: Tensor) -> Tensor:
-        """(count, ports, ports) to (count, rivals)."""
+        """From R as real numbers, (count, ports, 2 · ports), to (count, rivals)."""
         atoms, rivals = self._transposed
-        return torch.mm(torch.mm(as_reals(effective).flatten(1), atoms), rivals)
+        return torch.mm(torch.mm(effective.flatten(1), atoms), rivals)
 
     def combine(self, weights: Tensor) -> Tensor:
-        """The adjoint of `gains`: Σ_m weights[m] v_m v_mᴴ."""
+        """The adjoint of `gains`: Σ_m weights[m] v_m v_mᴴ, as real numbers."""
         ports = len(self.codebook)
-        flat = torch.mm(torch.mm(weights, self.rivals), self.atoms)
-        return flat.view(self.codebook.dtype).view(-1, ports, ports)
+        return torch.mm(torch.mm(weights, self.rivals), self.atoms).view(-1, ports, 2 * ports)

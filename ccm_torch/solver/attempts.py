@@ -18,10 +18,10 @@ from ccm_torch.solver.problem import Problem
 from ccm_torch.solver.verdicts import has_collapsed, infeasibility, proves_empty
 
 # Gradient iterations of each step. They are fixed, so that none waits for the device.
-ROUGH_ITERATIONS = (2, 3, 4, 5, 6, 8, 8, 12, 12, 12)
+ROUGH_ITERATIONS = (2, 2, 3, 5, 6, 8, 8, 12, 12, 12)
 FINE_ITERATIONS = (9, 9, 12, 12) + (24,) * 8
 ROUGH_TOLERANCE = 3e-3  # from here one fine step mostly reaches the centre
-DUAL_STEPS = 2  # the first steps, in which C and Z part ways
+DUAL_STEPS = 3  # the first steps, in which C and Z part ways
 SURE_STEPS = 3  # no trial is done sooner, so nobody looks
 DOUBTFUL_STEPS = 6  # from here on, a contradiction is looked for
 STIFF_ROWS = 24  # plus as many for each step that is doubtful
@@ -103,8 +103,9 @@ def fine_step(problem: Problem, state: Solution, done: int) -> Solution:
     direction = descend(equations.system, FINE_ITERATIONS[done], mixed=True)
     moved = advance(problem, state.point, equations, direction, keep_dual=False)
     after = _concluded(problem, state, *moved, TOLERANCE)
-    after = _unless_hopeless(problem, after) if doubts else after
-    return _unless_collapsed(problem, state.point, equations, after)
+    if not done:
+        return after
+    return _unless_collapsed(problem, state.point, equations, _unless_hopeless(problem, after))
 
 
 def attempt_exactly(problem: Problem, state: Solution, limit: int) -> Solution:

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ccm_torch.core.linalg import identity_like, inverse_cholesky, squared_norm
+from ccm_torch.core.linalg import identity_like, inverse_cholesky, to_coordinates
 from ccm_torch.solver.operators import RIDGE, Direction, Rows, System
 from ccm_torch.solver.problem import Problem
 
@@ -40,7 +40,7 @@ def _refined(solve: Solve, system: System) -> Direction:
         step, multipliers = step + more, multipliers + more_multipliers
         gain_change = system.gains.apply(step)
     # Under heavy barriers the residual is mostly rounding, along directions that cannot move.
-    return Direction(step, gain_change, multipliers, squared_norm(more))
+    return Direction(step, gain_change, multipliers, more.square().sum((1, 2)))
 
 
 def _atom_rows(system: System) -> tuple[Tensor, Tensor]:
@@ -48,7 +48,7 @@ def _atom_rows(system: System) -> tuple[Tensor, Tensor]:
     gains, gain_map = system.gains, system.gains.gain_map
     count = len(gain_map.atoms) if len(gain_map.rivals) else 0
     rivals = gain_map.rivals[:, :count]
-    beams = gain_map.atom_beams[:count] @ gains.probes
+    beams = gain_map.atom_beams[:count] @ torch.complex(*gains.probes.unbind(3))
     bend = (rivals.T * system.curvature[:, :, None]) @ rivals
     return beams.flatten(1, 2), bend
 
@@ -79,32 +79,27 @@ def _by_atoms(atoms: Tensor, bend: Tensor, rows: Rows) -> Solve:
 
 
 def _by_entries(atoms: Tensor, bend: Tensor, rows: Rows) -> Solve:
-    """Δ has the free coordinates Re Δ + Im Δ, and the rows enter by their Schur complement."""
+    """In the coordinates of Δ, with the rows entering by their Schur complement."""
     by_round = _gain_rows(atoms).unflatten(1, bend.shape[1:3])
     hessian = by_round.flatten(1, 2).mT @ (bend @ by_round).flatten(1, 2)
     hessian.diagonal(dim1=1, dim2=2).mul_(1 + RIDGE).add_(1)
     factor = _cholesky(hessian)
-    exact = _gain_rows(rows.beams) + rows.last * _coordinates(rows.trace_matrix).mT
+    exact = _gain_rows(rows.beams) + rows.last * rows.trace_matrix.flatten(1)[:, None]
     moved = _solve(factor, exact.mT)
     schur = exact @ moved
     schur.diagonal(dim1=1, dim2=2).mul_(1 + RIDGE).add_(rows.compliance[..., 0])
     schur_factor = _cholesky(schur)
 
     def solve(right: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        free = _solve(factor, _coordinates(right))
+        free = _solve(factor, right.flatten(1)[..., None])
         multipliers = _solve(schur_factor, exact @ free - target)
-        step = (free - moved @ multipliers).view(right.shape)
-        return torch.complex(step + step.mT, step - step.mT) / 2, multipliers
+        return (free - moved @ multipliers).view(right.shape), multipliers
 
     return solve
 
 
-def _coordinates(matrices: Tensor) -> Tensor:
-    return (matrices.real + matrices.imag).flatten(-2)[..., None]
-
-
 def _gain_rows(beams: Tensor) -> Tensor:
-    return _coordinates(beams.conj()[..., None] * beams[..., None, :])[..., 0]
+    return to_coordinates(beams.conj()[..., None] * beams[..., None, :]).flatten(-2)
 
 
 def _cholesky(matrices: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ccm_torch.core.linalg import as_reals, dot
+from ccm_torch.core.linalg import dot
 from ccm_torch.solver.operators import Direction, System
 
 TINY = 1e-30  # a trial that is solved to the last digit divides zero by this
@@ -17,13 +17,12 @@ def descend(system: System, iterations: int, mixed: bool = False) -> Direction:
     """
     gains, rows, whitener = system.gains, system.rows, system.rows.whitener
     bulk, unwhitener = gains.single if mixed else gains, whitener.mT
-    curvature = system.curvature.to(bulk.probes.real.dtype)
+    curvature = system.curvature.to(bulk.probes.dtype)
     soft = torch.bmm(unwhitener, torch.bmm(whitener, system.target))
     step = rows.adjoint(soft)
     gain_change = gains.apply(step)
     residual = system.residual(step, gain_change)
     direction, soft_direction = torch.zeros_like(step), torch.zeros_like(soft)
-    step_reals, residual_reals, direction_reals = map(as_reals, (step, residual, direction))
     multipliers, error = torch.zeros_like(soft), torch.ones_like(soft[:, :1])
     for done in range(iterations + 1):
         # Projecting the residual anew each time keeps rounding from piling up along the rows.
@@ -32,20 +31,20 @@ def descend(system: System, iterations: int, mixed: bool = False) -> Direction:
         residual -= rows.adjoint(removed)
         soft += removed
         multipliers += removed
-        earlier, error = error, _inner(residual_reals, residual_reals, soft, rows.compliance)
+        earlier, error = error, _inner(residual, residual, soft, rows.compliance)
         if done == iterations:
             break
         carry = error / earlier
-        torch.addcmul(residual_reals, direction_reals, carry, out=direction_reals)
+        direction = residual.addcmul(direction, carry)
         soft_direction = soft.addcmul(soft_direction, carry)
 
         rounded = direction.to(bulk.probes.dtype)
         change = bulk.apply(rounded)
-        image = as_reals(bulk.adjoint(change * curvature, rounded).to(direction.dtype))
-        length = error / _inner(direction_reals, image, soft_direction, rows.compliance)
-        step_reals.addcmul_(direction_reals, length)
+        image = bulk.adjoint(change * curvature, rounded).to(direction.dtype)
+        length = error / _inner(direction, image, soft_direction, rows.compliance)
+        step.addcmul_(direction, length)
         gain_change.addcmul_(change, length)
-        residual_reals.addcmul_(image, length, value=-1)
+        residual.addcmul_(image, length, value=-1)
         soft.addcmul_(soft_direction, length, value=-1)
     return Direction(step, gain_change, multipliers, error.flatten())
 

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.linalg import identity_like, inverse_cholesky, squared_norm
-from ccm_torch.solver.operators import RivalGains
 from ccm_torch.solver.point import Point
 from ccm_torch.solver.problem import Problem
 
@@ -22,7 +21,7 @@ def combined_constraints(problem: Problem, point: Point, trace_price: Tensor) ->
     frame = identity_like(point.basis) if problem.frame is None else problem.frame
     combined = beams.mH @ (beams * point.cqi_price)
     combined = combined + trace_price[:, None, None] * (frame.mH @ frame)
-    return RivalGains(problem.probes, problem.gain_map).adjoint(point.price, combined)
+    return combined + problem.weighted_rivals(point.price)
 
 
 def from_multipliers(problem: Problem, point: Point) -> tuple[Point, Tensor]:

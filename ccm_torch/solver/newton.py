@@ -5,8 +5,18 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ccm_torch.core.linalg import abs2, eigh, hermitian, identity_like, spectral_bound, squared_norm
-from ccm_torch.solver.operators import Direction, RivalGains, Rows, System
+from ccm_torch.core.linalg import (
+    abs2,
+    eigh,
+    from_coordinates,
+    hermitian,
+    identity_like,
+    spectral_bound,
+    squared_norm,
+    to_coordinates,
+)
+from ccm_torch.nr.atoms import GainMap
+from ccm_torch.solver.operators import Direction, RivalGains, Rows, System, planar
 from ccm_torch.solver.point import RIVAL_LEVEL, Point
 from ccm_torch.solver.problem import Problem
 
@@ -33,7 +43,7 @@ class Linearisation:
 def linearise(problem: Problem, point: Point, stiff_rows: int) -> Linearisation:
     """The `stiff_rows` tightest PMI constraints join the rows that are solved exactly."""
     probes = torch.bmm(problem.probes.flatten(1, 2), point.basis).view_as(problem.probes)
-    gains = RivalGains(probes, problem.gain_map)
+    gains = RivalGains(planar(probes), problem.gain_map)
     basis = point.basis if problem.frame is None else torch.bmm(problem.frame, point.basis)
     trace_matrix = torch.bmm(basis.mH, basis)
     beams = probes.sum(2) * probes.shape[2] ** -0.5
@@ -45,7 +55,7 @@ def linearise(problem: Problem, point: Point, stiff_rows: int) -> Linearisation:
 
     tightest = curvature.flatten(1).topk(min(stiff_rows, curvature[0].numel()), sorted=False)
     loose = curvature.flatten(1).scatter(1, tightest.indices, 0.0).view_as(curvature)
-    stiff_beams = _rival_beams(gains, tightest.indices)
+    stiff_beams = _rival_beams(probes, problem.gain_map, tightest.indices)
     rows, target = _exact_rows(problem, point, beams, stiff_beams, tightest.values, trace_matrix)
 
     inverse = point.level[:, 0].clamp_min(1) / point.diagonal
@@ -53,18 +63,19 @@ def linearise(problem: Problem, point: Point, stiff_rows: int) -> Linearisation:
     # The multipliers so far go in here, so that the right side vanishes at the centre.
     pull = pull.add_(trace_matrix * point.trace_price[:, None, None])
     pull.baddbmm_(beams.mH, beams * point.cqi_price)
-    system = System(gains, loose, rows, pull.neg_(), offset, target)
+    system = System(gains, loose, rows, to_coordinates(pull).neg_(), offset, target)
     aim = torch.diag_embed(inverse - point.diagonal)
     return Linearisation(system, trace_matrix, margin, curvature, tightest.indices, aim)
 
 
-def _rival_beams(gains: RivalGains, flat_indices: Tensor) -> Tensor:
+def _rival_beams(probes: Tensor, gain_map: GainMap, flat_indices: Tensor) -> Tensor:
     """The rows v_mᴴ Q̃_iᴴ G of the constraints at those places of (rounds · rivals)."""
-    trials, rivals = len(flat_indices), max(len(gains.gain_map.rivals), 1)
-    codewords = gains.gain_map.codebook.mH[flat_indices % rivals + 1]
-    everyone = torch.arange(trials, device=flat_indices.device)[:, None]
-    probes = gains.probes[everyone, flat_indices // rivals]
-    return (codewords[..., None] * probes).sum(2)
+    trials, rounds, ports, antennas = probes.shape
+    rivals, places = max(len(gain_map.rivals), 1), flat_indices.flatten()
+    codewords = gain_map.codebook.T.index_select(0, places % rivals + 1).conj_physical_()
+    firsts = torch.arange(0, trials * rounds, rounds, device=probes.device)[:, None]
+    own = probes.flatten(0, 1).index_select(0, (firsts + flat_indices // rivals).flatten())
+    return torch.bmm(codewords.view(-1, 1, ports), own).view(trials, -1, antennas)
 
 
 def _exact_rows(
@@ -87,7 +98,9 @@ def _exact_rows(
     ]
     # A row that is switched off is zero; unit compliance keeps the system regular.
     compliance = torch.cat([point.softness + ~reported, stiff_compliance, ~binds], 1)
-    rows = Rows(torch.cat([beams, stiff_beams], 1), binds * trace_matrix, compliance)
+    rows = Rows(
+        torch.cat([beams, stiff_beams], 1), binds * to_coordinates(trace_matrix), compliance
+    )
     return rows, torch.cat(target, 1)
 
 
@@ -103,8 +116,8 @@ def advance(
     The step does not stop short for the prices, which would jam it. Each is set back near ω / s.
     """
     system, multipliers = equations.system, direction.multipliers
-    steps, slack, price, lengths = _full_step(point, equations, direction)
-    off_rows = (system.target - system.rows.apply(steps[0])).addcmul_(
+    steps, slack, price, lengths = _full_step(point, equations, direction, keep_dual)
+    off_rows = (system.target - system.rows.apply(direction.step)).addcmul_(
         system.rows.compliance, multipliers
     )
     here = torch.diag_embed(point.diagonal)
@@ -154,29 +167,30 @@ def corrected(point: Point, equations: Linearisation, direction: Direction) -> L
     matrix = hermitian(primal @ dual) * (2 * share / sums)
     vector = share * (slack - point.slack) * (price - point.price)
     offset = system.offset - vector * equations.curvature / point.price
-    system = replace(system, push=system.push - matrix, offset=offset)
+    system = replace(system, push=system.push - to_coordinates(matrix), offset=offset)
     return replace(equations, system=system, aim=equations.aim - matrix)
 
 
 def _full_step(
-    point: Point, equations: Linearisation, direction: Direction
+    point: Point, equations: Linearisation, direction: Direction, keep_dual: bool = True
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The steps in C and Z, the slacks and prices after them, and how far each side may go."""
-    primal = hermitian(direction.step)
+    primal = from_coordinates(direction.step)
     steps = torch.stack([primal, equations.aim - primal])
     price = equations.system.offset.addcmul(equations.system.curvature, direction.gain_change)
     # A stiff row's curvature would magnify the rounding in its gain; its multiplier is exact.
     stiff_changes = direction.multipliers[:, price.shape[1] : -1, 0]
     price.flatten(1).scatter_add_(1, equations.stiff, stiff_changes)
     slack = (equations.margin - direction.gain_change).addcmul_(point.softness, price)
-    return steps, slack, price, _step_lengths(steps, point.diagonal, slack / point.slack)
+    lengths = _step_lengths(steps[: 1 + keep_dual], point.diagonal, slack / point.slack)
+    return steps, slack, price, lengths.expand(2, -1, -1, -1)
 
 
 def _step_lengths(steps: Tensor, diagonal: Tensor, ratios: Tensor) -> Tensor:
-    """Primal and dual: up to 1, short of where D + step or a slack (new over old) reaches zero."""
+    """Up to 1, short of where D + step or a slack (new over old) reaches zero."""
     root = diagonal.rsqrt()
     relative = (steps * (root[:, :, None] * root[:, None, :])).flatten(0, 1)
-    fall = _fall(relative).view(2, -1)
+    fall = _fall(relative).view(len(steps), -1)
     if ratios.shape[2]:
         fall = fall.maximum(1 - ratios.amin((1, 2)))
     return (TO_BOUNDARY / fall.clamp_min(TO_BOUNDARY))[..., None, None]

@@ -1,10 +1,13 @@
 """The linear maps of a Newton step, applied without forming their matrices.
 
-Products are spelt `bmm` and `mm`: `@` costs several more calls each, and these run the most.
+A Hermitian Δ is held as its real coordinates X = Re Δ + Im Δ, which halves the work: for rows u
+and w, u Δ wᴴ is the Hermitian part of (1 + i) u X wᴴ. Products are spelt `bmm` and `mm`, since
+`@` costs several more calls each, and these run the most.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -16,38 +19,45 @@ from ccm_torch.nr.atoms import GainMap
 RIDGE = 1e-14  # keeps the Gram matrix definite when reports repeat or outnumber the unknowns
 
 
+def planar(rows: Tensor) -> Tensor:
+    """Complex (..., n) as real (..., 2, n)."""
+    return torch.stack([rows.real, rows.imag], -2)
+
+
 class RivalGains:
-    """A: a Hermitian matrix to the gain of every rival codeword in every round."""
+    """A: the coordinates of a matrix to the gain of every rival codeword in every round."""
 
     def __init__(self, probes: Tensor, gain_map: GainMap) -> None:
-        self.shape = (*probes.shape[:2], len(gain_map.rivals))
-        self.gain_map, self.probes = gain_map, probes  # (trials, rounds, ports, antennas)
-        self.stacked, self.by_round = probes.flatten(1, 2), probes.flatten(0, 1)
-        conjugates = probes.conj_physical()  # or torch would copy them for every product
-        self.stacked_adjoint = conjugates.flatten(1, 2).mT
-        self.adjoint_by_round = conjugates.flatten(0, 1).mT
+        """`probes` are planar: (trials, rounds, ports, 2, antennas)."""
+        trials, rounds, ports, _, antennas = probes.shape
+        self.gain_map, self.probes = gain_map, probes
+        self.shape = (trials, rounds, len(gain_map.rivals))
+        self._by_round = (trials * rounds, ports, 2 * antennas)
+        self._left = probes.view(trials, -1, antennas)
+        real, imaginary = probes.unbind(3)
+        total, difference = real + imaginary, imaginary - real
+        right = torch.stack([total, difference, -difference, total], 3)  # (1 ∓ i) P
+        self._right = right.view(trials * rounds, 2 * ports, 2 * antennas)
 
     @property
-    def single(self) -> "RivalGains":
-        if self.probes.dtype == torch.complex64:
-            return self
-        return RivalGains(self.probes.to(torch.complex64), self.gain_map.single)
+    def single(self) -> Self:
+        return type(self)(self.probes.float(), self.gain_map.single)
 
     def apply(self, matrix: Tensor) -> Tensor:
         """(trials, rounds, rivals)."""
-        return self._gains(torch.bmm(self.stacked, matrix))
+        return self._gains(torch.bmm(self._left, matrix))
 
     def apply_diagonal(self, diagonal: Tensor) -> Tensor:
-        return self._gains(self.stacked * diagonal[:, None])
+        return self._gains(self._left * diagonal[:, None])
 
     def _gains(self, product: Tensor) -> Tensor:
-        effective = torch.bmm(product.view_as(self.by_round), self.adjoint_by_round)
+        effective = torch.bmm(product.view(self._by_round), self._right.mT)
         return self.gain_map.gains(effective).view(self.shape)
 
     def adjoint(self, weights: Tensor, plus: Tensor) -> Tensor:
         """`plus` + Aᵀ `weights`."""
-        product = torch.bmm(self.gain_map.combine(weights.flatten(0, 1)), self.by_round)
-        return torch.baddbmm(plus, self.stacked_adjoint, product.view_as(self.stacked))
+        product = torch.bmm(self.gain_map.combine(weights.flatten(0, 1)), self._right)
+        return torch.baddbmm(plus, self._left.mT, product.view_as(self._left))
 
 
 class Rows:
@@ -58,26 +68,25 @@ class Rows:
     """
 
     def __init__(self, beams: Tensor, trace_matrix: Tensor, compliance: Tensor) -> None:
-        self.beams = pad(beams, (0, 0, 0, 1))  # (trials, rows, antennas)
-        self.adjoints = self.beams.conj_physical().mT
+        self.beams = pad(beams, (0, 0, 0, 1))  # complex (trials, rows, antennas)
         self.trace_matrix, self.compliance = trace_matrix, compliance
         self.last = pad(torch.zeros_like(compliance[:, 1:]), (0, 0, 0, 1), value=1)
-        self._beam_reals, self._trace_reals = as_reals(self.beams), as_reals(trace_matrix)
+        self._left = planar(self.beams).flatten(1, 2)
+        self._right = planar((1 - 1j) * self.beams).flatten(2)
 
     def apply(self, matrix: Tensor) -> Tensor:
-        gains = dot(as_reals(torch.bmm(self.beams, matrix)), self._beam_reals, 2)
-        return gains.addcmul_(self.last, dot(self._trace_reals, as_reals(matrix), (1, 2)))
+        gains = dot(torch.bmm(self._left, matrix).view_as(self._right), self._right, 2)
+        return gains.addcmul_(self.last, dot(self.trace_matrix, matrix, (1, 2)))
 
     def adjoint(self, multipliers: Tensor) -> Tensor:
-        scaled = (self._beam_reals * multipliers).view(self.beams.dtype)
-        along_trace = (self._trace_reals * multipliers.narrow(1, -1, 1)).view(self.beams.dtype)
-        return along_trace.baddbmm_(self.adjoints, scaled)
+        along_trace = self.trace_matrix * multipliers.narrow(1, -1, 1)
+        return along_trace.baddbmm_(self._left.mT, (self._right * multipliers).view_as(self._left))
 
     def gram(self) -> Tensor:
         """E Eᵀ + diag(c)."""
-        columns = self._beam_reals.mT
+        columns = as_reals(self.beams).mT
         imaginary = torch.bmm(as_reals(1j * self.beams), columns)
-        gram = torch.bmm(self._beam_reals, columns).square_().addcmul_(imaginary, imaginary)
+        gram = torch.bmm(columns.mT, columns).square_().addcmul_(imaginary, imaginary)
         gram[:, :, -1:] = self.apply(self.trace_matrix)
         gram[:, -1] = gram[:, :, -1].clone()
         gram.diagonal(dim1=1, dim2=2).mul_(1 + RIDGE).add_(self.compliance[..., 0])
@@ -86,9 +95,10 @@ class Rows:
     @cached_property
     def whitener(self) -> Tensor:
         """L⁻¹ of `gram`, always found in double precision: near rank one the rows almost agree."""
-        matrices = (part.to(torch.complex128) for part in (self.beams[:, :-1], self.trace_matrix))
-        exact = Rows(next(matrices), next(matrices), self.compliance.double())
-        return inverse_cholesky(exact.gram()).to(self.compliance.dtype)
+        if self.compliance.dtype == torch.float64:
+            return inverse_cholesky(self.gram())
+        beams = self.beams[:, :-1].to(torch.complex128)
+        return Rows(beams, self.trace_matrix.double(), self.compliance.double()).whitener.float()
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ccm_torch.core.batch import Batch
 from ccm_torch.core.linalg import hermitian, identity_like, inverse_cholesky
-from ccm_torch.solver.operators import RivalGains
 from ccm_torch.solver.problem import Problem
 
 FIRST_SLACK = 0.7
@@ -56,8 +55,8 @@ class Point(Batch):
         start = cls.cold(problem).grown(problem)
         level = (problem.weights.amax(1) / RIVAL_LEVEL).clamp_min(1)[:, None, None]
         price = RIVAL_LEVEL / start.slack
-        spread = problem.probes.shape[-1] * identity_like(start.basis).expand_as(start.basis)
-        dual = RivalGains(problem.probes, problem.gain_map).adjoint(price, spread)
+        spread = problem.probes.shape[-1] * identity_like(start.basis)
+        dual = problem.weighted_rivals(price) + spread
         start = replace(
             start,
             basis=(inverse_cholesky(dual).mH * level**-0.25).contiguous(),

@@ -72,6 +72,12 @@ class Problem(Batch):
         give = torch.where(relaxed, GIVE, LEAST_GIVE)[:, None]
         return replace(self, relaxed=relaxed, softness=(give / push)[..., None])
 
+    def weighted_rivals(self, prices: Tensor) -> Tensor:
+        """Σ_im `prices`_im a_im, where ⟨a_im, C⟩ is the gain g_im: (trials, antennas, antennas)."""
+        combined = self.gain_map.combine(prices.flatten(0, 1)).view(self.probes.dtype)
+        stacked = self.probes.flatten(1, 2)
+        return stacked.mH @ (combined @ self.probes.flatten(0, 1)).view_as(stacked)
+
     @property
     def reported_beams(self) -> Tensor:
         """The rows (Q_i v_m₀)ᴴ / √η_i: (trials, rounds, antennas)."""

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ccm_torch.core.linalg import abs2, squared_norm
+from ccm_torch.core.linalg import abs2, from_coordinates, squared_norm, to_coordinates
 from ccm_torch.solver.multipliers import combined_constraints
 from ccm_torch.solver.newton import Linearisation
 from ccm_torch.solver.point import Point
@@ -46,10 +46,10 @@ def has_collapsed(point: Point, equations: Linearisation) -> Tensor:
     size, whitener = basis.shape[-1], rows.whitener
     phases = torch.arange(size**2, device=basis.device).double().square().view(size, size)
     probe = torch.polar(torch.ones_like(phases), phases)
-    free = (probe + probe.mH).expand_as(basis).contiguous()
+    free = to_coordinates(probe + probe.mH).expand_as(basis).contiguous()
     for _ in range(2):
         free = free - rows.adjoint(whitener.mT @ (whitener @ rows.apply(free)))
-    width = squared_norm(basis @ free @ basis.mH) / squared_norm(point.covariance)
+    width = squared_norm(basis @ from_coordinates(free) @ basis.mH) / squared_norm(point.covariance)
     return (width < POINT_WIDTH**2) & (infeasibility(point, equations) < POINT_INFEASIBILITY)
 
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ccm_torch import InputError, first_pilots, type1_codebook
-from ccm_torch.core.linalg import abs2
+from ccm_torch.core.linalg import abs2, as_reals
 from ccm_torch.nr.atoms import GainMap, align_to_report
 from ccm_torch.nr.panel import PORT_LAYOUTS, Panel
 from ccm_torch.nr.type1 import grid_beams, index_ranges
@@ -37,7 +37,7 @@ def test_atoms_give_every_rivals_gain_after_aligning_to_a_report(layout, seed):
     pmi = seed % codebook.shape[1]
     gains = abs2(effective[0] @ codebook).sum(0)
     aligned = align_to_report(effective, codebook[:, pmi])[0]
-    rivals = GainMap.of(layout, CPU).gains((aligned.mH @ aligned)[None])[0]
+    rivals = GainMap.of(layout, CPU).gains(as_reals(aligned.mH @ aligned)[None])[0]
     others = torch.cat([gains[:pmi], gains[pmi + 1 :]])
     torch.testing.assert_close(rivals.sort().values, others.sort().values)
 

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import pytest
-import torch
 
 from ccm_torch.diagnostics.check import in_the_papers_loop
 from ccm_torch.diagnostics.problems import relative_error
