@@ -65,28 +65,35 @@ Data = TypeVar("Data", bound=Batch)
 State = TypeVar("State", bound=Batch)
 
 
+def on_running(work: Callable[[Data, State], State], data: Data, state: State) -> State:
+    """`work` on just the trials whose `state.running` is True. One wait for the device."""
+    running: Tensor = vars(state)["running"]
+    kept = running.nonzero()[:, 0]
+    if len(kept) == len(running):
+        return work(data, state)
+    return state.put(kept, work(data.take(kept), state.take(kept))) if len(kept) else state
+
+
 def iterate(
     step: Callable[[Data, State, int], State],
     data: Data,
     state: State,
     limit: int,
     unwatched: int = 0,
-    done: int = 0,
 ) -> State:
     """Apply `step`, at most `limit` times, to the trials whose `state.running` is True.
 
     Finished trials leave the batch, which takes one wait for the device per step. The first
-    `unwatched` steps go without.
+    `unwatched` steps go without, and are taken by all trials.
     """
-    for count in range(done, limit):
-        if not 0 < count <= unwatched:
-            running: Tensor = vars(state)["running"]
-            kept = running.nonzero()[:, 0]
-            if not len(kept):
-                break
-            if len(kept) < len(running):
-                part = data.take(kept)
-                first = step(part, state.take(kept), count)
-                return state.put(kept, iterate(step, part, first, limit, unwatched, count + 1))
-        state = step(data, state, count)
-    return state
+
+    def onwards(data: Data, state: State, done: int) -> State:
+        if done == limit:
+            return state
+
+        def work(data: Data, state: State) -> State:
+            return onwards(data, step(data, state, done), done + 1)
+
+        return work(data, state) if done < unwatched else on_running(work, data, state)
+
+    return onwards(data, state, 0)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.status import Status
+from ccm_torch.methods.noise import warranted_give
 from ccm_torch.methods.protocols import Context, Estimate, Report
 from ccm_torch.methods.trace_bound import (
     bound_from_reports,
@@ -46,14 +47,12 @@ class AnalyticCentre:
         self.residual = self.point.diagonal.new_full((trials,), torch.inf)
         self.bound = self.point.diagonal.new_full((trials,), settings.trace_bound or 1.0)
         self.bound_is_set = False
-        noises = (settings.ceq_db, settings.snr_db, settings.cqi_step_db, settings.cqi_table)
-        self.noisy = any(noise is not None for noise in noises)
         self.typical_precision = historical_precision(context)
 
     def update(self, report: Report) -> Estimate:
         wanted = report.received & ~self.collapsed & (self.failures < MOST_FAILURES)
         self._record(report, wanted)
-        solution = solve_centre(self.problem, self.point, wanted, self.noisy)
+        solution = solve_centre(self.problem, self.point, wanted)
         self.point = solution.point
         self.residual = torch.where(wanted, solution.residual, self.residual)
         self.failures = (self.failures + wanted) * (~wanted | (solution.status == Status.FAILED))
@@ -80,7 +79,8 @@ class AnalyticCentre:
         elif settings.cqi_table and not settings.trace_bound and not self.bound_is_set:
             self.bound = torch.where(first, bound_from_reports(self.context, [report]), self.bound)
         cqi = report.cqi / self.bound
-        self.problem = self.problem.with_report(report.pilot, report.pmi, cqi, wanted)
+        give = warranted_give(self.context, report, self.bound)
+        self.problem = self.problem.with_report(report.pilot, report.pmi, cqi, wanted, give)
 
     def _estimate(self, status: Tensor) -> Estimate:
         covariance = self.point.covariance * self.bound[:, None, None]

@@ -83,6 +83,11 @@ class MethodSettings(Options):
         if self.cqi_table and self.cqi_step_db:
             raise InputError("cqi_table and cqi_step_db both round the CQI; give one of them")
 
+    @property
+    def declares_noise(self) -> bool:
+        rounded = bool(self.cqi_step_db or self.cqi_table)
+        return rounded or self.ceq_db is not None or self.snr_db is not None
+
     def check_cells(self, trials: int, antennas: int) -> None:
         users = self.cell_users
         if self.shared_pilots and not users:

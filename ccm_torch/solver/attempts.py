@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ccm_torch.core.batch import Batch, iterate
+from ccm_torch.core.batch import Batch, iterate, on_running
 from ccm_torch.core.linalg import identity_like
 from ccm_torch.core.status import Status
 from ccm_torch.solver.dense import dense_size, factorise
@@ -15,14 +15,14 @@ from ccm_torch.solver.multipliers import from_multipliers
 from ccm_torch.solver.newton import TOLERANCE, Linearisation, advance, corrected, linearise
 from ccm_torch.solver.point import Point
 from ccm_torch.solver.problem import Problem
-from ccm_torch.solver.verdicts import has_collapsed, infeasibility, proves_empty
+from ccm_torch.solver.verdicts import has_collapsed, infeasibility, is_cramped, proves_empty
 
 # Gradient iterations of each step. They are fixed, so that none waits for the device.
 ROUGH_ITERATIONS = (2, 2, 3, 5, 6, 8, 8, 12, 12, 12)
 FINE_ITERATIONS = (9, 9, 12, 12) + (24,) * 8
 ROUGH_TOLERANCE = 3e-3  # from here one fine step mostly reaches the centre
 DUAL_STEPS = 3  # the first steps, in which C and Z part ways
-SURE_STEPS = 3  # no trial is done sooner, so nobody looks
+SURE_STEPS = 4  # hardly a trial is done sooner, so nobody looks
 DOUBTFUL_STEPS = 6  # from here on, a contradiction is looked for
 STIFF_ROWS = 24  # plus as many for each step that is doubtful
 JAMMED = 1e-5  # fast steps do not recover from a slack under this share of its ω
@@ -60,6 +60,10 @@ class Solution(Batch):
 
 def attempt_fast(problem: Problem, state: Solution) -> Solution:
     """Rough steps in single precision and fine ones in double, in the coordinates of the start."""
+    return on_running(_attempt_fast, problem, state)
+
+
+def _attempt_fast(problem: Problem, state: Solution) -> Solution:
     frame = state.point.basis
     probes = torch.bmm(problem.probes.flatten(1, 2), frame).view_as(problem.probes)
     local = replace(problem, probes=probes, frame=frame)
@@ -70,8 +74,7 @@ def attempt_fast(problem: Problem, state: Solution) -> Solution:
     centred = ~end.failed & (end.status != Status.COLLAPSED)
     # On a set with next to no width the multipliers cancel, and C itself is the more exact.
     point = rebuilt.where(centred & (change < 2 * TOLERANCE), end.point)
-    end = replace(end, point=replace(point, basis=torch.bmm(frame, point.basis)))
-    return end.where(state.running, state)
+    return replace(end, point=replace(point, basis=torch.bmm(frame, point.basis)))
 
 
 def _approach(problem: Problem, state: Solution) -> Solution:
@@ -84,7 +87,7 @@ def _approach(problem: Problem, state: Solution) -> Solution:
         point=replace(end.point.to(problem.probes.dtype), softness=softness),
         status=state.status,
         residual=end.residual.double(),
-        running=state.running & (end.running | ~end.failed),
+        running=end.running | ~end.failed,
     )
 
 
@@ -94,6 +97,8 @@ def rough_step(problem: Problem, state: Solution, done: int) -> Solution:
     direction = descend(equations.system, ROUGH_ITERATIONS[done])
     moved = advance(problem, state.point, equations, direction, keep_dual=done < DUAL_STEPS)
     state = _concluded(problem, state, *moved, ROUGH_TOLERANCE)
+    if done >= SURE_STEPS - 1:
+        state = _unless_cramped(problem, state)
     return _unless_hopeless(problem, state) if doubts else state
 
 
@@ -105,7 +110,8 @@ def fine_step(problem: Problem, state: Solution, done: int) -> Solution:
     after = _concluded(problem, state, *moved, TOLERANCE)
     if not done:
         return after
-    return _unless_collapsed(problem, state.point, equations, _unless_hopeless(problem, after))
+    after = _unless_hopeless(problem, _unless_cramped(problem, after))
+    return _unless_collapsed(problem, state.point, equations, after)
 
 
 def attempt_exactly(problem: Problem, state: Solution, limit: int) -> Solution:
@@ -150,6 +156,12 @@ def _unless_collapsed(
     status = torch.full_like(after.status, Status.COLLAPSED.value)
     held = Solution(point, status, infeasibility(point, equations), after.steps, ~collapsed)
     return held.where(collapsed, after)
+
+
+def _unless_cramped(problem: Problem, state: Solution) -> Solution:
+    cramped = is_cramped(problem, state.point)
+    status = state.status.masked_fill(cramped, Status.FAILED.value)
+    return replace(state, status=status, running=state.running & ~cramped)
 
 
 def _unless_hopeless(problem: Problem, state: Solution) -> Solution:

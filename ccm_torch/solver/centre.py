@@ -16,46 +16,38 @@ NEAR = 0.9  # a KKT residual under this follows a full step
 WARM_STEPS, COLD_STEPS = 20, 100
 
 
-def solve_centre(
-    problem: Problem, start: Point, wanted: Tensor | None = None, noisy: bool = False
-) -> Solution:
+def solve_centre(problem: Problem, start: Point, wanted: Tensor | None = None) -> Solution:
     """The centre of each `wanted` trial, from `start`. Other trials, and failures, keep `start`.
 
-    A trial is relaxed on proof that no covariance fits its reports. Noise can contradict too
-    narrowly for a proof, so `noisy` trials with no centre are relaxed too. The work is bounded.
+    Exact reports are relaxed only on proof that no covariance fits them. Noisy ones are relaxed as
+    soon as the fast steps find no centre with room around it. The work is bounded.
     """
     lower_bound = trace_lower_bound(problem)
     usable = all_finite(problem.probes) & all_finite(problem.weights)
     usable &= lower_bound * problem.probes.shape[-1] >= FAINTEST_REPORTS
     wanted = usable if wanted is None else wanted & usable
     problem = problem.relaxing(lower_bound > 1 + ROUNDING)
-    # From far away, fast steps reach only the centres of barriers as light as the paper's.
-    heaviest = HEAVIEST_FAST if start.slack.shape[1] else HEAVIEST_COLD
-    light = wanted & ((problem.weights * problem.reported).amax(1) < heaviest)
     held = start.grown(problem)
-    solution = Solution.unsolved(held).restarted(held, light)
+    solution = Solution.unsolved(held).restarted(held, wanted & _is_light(problem, start))
     solution = attempt_fast(problem, solution)
     if (wanted & solution.failed).any():
-        solution = _safeguard(problem, start, solution, wanted, light)
-        unproven = wanted & solution.failed & ~problem.relaxed
-        if noisy and unproven.any():
-            relaxed = solve_centre(problem.relaxing(unproven), start, unproven)
-            solution = relaxed.where(unproven, solution)
+        solution = _safeguard(problem, start, solution, wanted)
     return replace(solution, point=held.where(solution.failed, solution.point))
 
 
-def _safeguard(
-    problem: Problem, start: Point, solution: Solution, wanted: Tensor, light: Tensor
-) -> Solution:
+def _safeguard(problem: Problem, start: Point, solution: Solution, wanted: Tensor) -> Solution:
     """The second pass is for the trials that the first proves contradictory."""
     for _ in range(2):
-        refuted = wanted & solution.failed & proves_empty(problem, solution.point)
+        refuted = wanted & solution.failed & ~problem.relaxed
+        refuted &= problem.noisy | proves_empty(problem, solution.point)
         problem = problem.relaxing(refuted)
-        warm = start.grown(problem)
+        warm, light = start.grown(problem), wanted & _is_light(problem, start)
         solution = attempt_fast(problem, solution.restarted(warm, refuted & light))
-        # Single precision may have stalled just short of the centre, or jammed far from it.
+        if not (wanted & solution.failed).any():
+            break
+        # The fast steps may have stalled just short of the centre, or jammed far from it.
         nearest = solution.point.where(solution.residual < NEAR, warm.softened(problem))
-        solution = attempt_exactly(problem, solution.restarted(nearest, wanted & light), WARM_STEPS)
+        solution = attempt_exactly(problem, solution.restarted(nearest, light), WARM_STEPS)
         open_ = wanted & (problem.relaxed | ~proves_empty(problem, solution.point))
         if (open_ & solution.failed).any():
             cold = solution.restarted(Point.balanced(problem), open_)
@@ -64,3 +56,9 @@ def _safeguard(
         if not wanted.any():
             break
     return solution
+
+
+def _is_light(problem: Problem, start: Point) -> Tensor:
+    """From far away, fast steps reach only the centres of barriers as light as the paper's."""
+    heaviest = HEAVIEST_FAST if start.slack.shape[1] else HEAVIEST_COLD
+    return (problem.weights * problem.reported).amax(1) < heaviest

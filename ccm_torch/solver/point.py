@@ -11,7 +11,7 @@ from ccm_torch.core.linalg import hermitian, identity_like, inverse_cholesky
 from ccm_torch.solver.problem import Problem
 
 FIRST_SLACK = 0.7
-FIRST_SOFTNESS = 20.0  # times the final δ
+FIRST_GIVE = 0.4  # the least with which a relaxed trial's new report starts out
 COLD_SOFTNESS = 1e-3
 RIVAL_LEVEL = 0.1  # the weight of a rival that matches a weight of 1 on log det C
 
@@ -83,15 +83,13 @@ class Point(Batch):
         known, goal = self.slack.shape[1], problem.softness
         weights = problem.weights[:, known:, None]
         slack = weights.new_full((*weights.shape[:2], self.slack.shape[2]), FIRST_SLACK)
-        softness = (
-            goal[:, known:] * torch.where(problem.relaxed, FIRST_SOFTNESS, 1.0)[:, None, None]
-        )
+        first = (FIRST_GIVE * problem.relaxed[:, None] / problem.push[:, known:])[..., None]
         return replace(
             self,
             slack=torch.cat([self.slack, slack], 1),
             price=torch.cat([self.price, weights / slack], 1),
             cqi_price=torch.cat([self.cqi_price, torch.zeros_like(weights)], 1),
-            softness=torch.cat([self.softness, softness], 1).maximum(goal),
+            softness=torch.cat([self.softness, first], 1).maximum(goal),
         )
 
     @property

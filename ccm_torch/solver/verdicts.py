@@ -12,6 +12,7 @@ from ccm_torch.solver.problem import LEAST_GIVE, Problem
 POINT_WIDTH = 1e-5  # a set this narrow, relative to ‖C‖_F, is a point
 # Where the reports leave a single point, the centre misses them by up to this much.
 POINT_INFEASIBILITY = LEAST_GIVE**0.5
+LARGEST_STRAIN = 1.5  # a report's multiplier times the δ that its noise warrants
 ROUNDING = 1e-9  # reports that can be met to this share do not contradict each other
 # Under this a · N_A / b, the centre is b's leftover power and nothing else, and out of reach.
 # Reports on a covariance of trace b give about 1 or more.
@@ -35,6 +36,15 @@ def proves_empty(problem: Problem, point: Point) -> Tensor:
     combined = combined_constraints(problem, point, -total)
     definite: Tensor = torch.linalg.cholesky_ex(combined).info == 0
     return definite & total.isfinite() & ((total < 0) | problem.known_trace)
+
+
+def is_cramped(problem: Problem, point: Point) -> Tensor:
+    """Whether a noisy report is held by far more force than its noise warrants.
+
+    The multipliers grow without bound as the set shrinks to nothing.
+    """
+    strain = point.cqi_price[..., 0].abs() / problem.push * problem.noise_give
+    return (strain > LARGEST_STRAIN).any(1) & ~problem.relaxed
 
 
 def has_collapsed(point: Point, equations: Linearisation) -> Tensor:

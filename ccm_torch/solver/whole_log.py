@@ -15,31 +15,43 @@ from ccm_torch.solver.problem import Problem
 def solve_log(problem: Problem) -> tuple[Solution, Tensor]:
     """The last centre, and the status per trial and round.
 
-    Reports only accumulate. So a trial is solved up to some round, which bisection finds, and has
-    its last status from there on.
+    Reports only accumulate. So a trial is solved up to some round, and has its last status from
+    there on.
     """
-    solution = solve_centre(problem, Point.cold(problem))
-    rounds = torch.arange(problem.reported.shape[1], device=solution.status.device)
-    settled = (solution.status == Status.SOLVED) | solution.failed
-    unsolved = torch.full_like(solution.steps, len(rounds))
-    solved = unsolved * settled
-    while (open_ := unsolved - solved > 1).any():
-        # Contradictions mostly come early, where a look is cheap.
-        probed = ((solved + unsolved) // 2).minimum(2 * solved + 4) * open_
-        start = _first_rounds(problem, probed)
-        fits = solve_centre(start, Point.cold(start), open_).status == Status.SOLVED
-        solved, unsolved = probed.where(open_ & fits, solved), probed.where(open_ & ~fits, unsolved)
+    solution, solved = _noisy_log(problem) if problem.noisy.any() else _exact_log(problem)
+    rounds = torch.arange(problem.reported.shape[1], device=solved.device)
     by_round = torch.where(rounds < solved[:, None], Status.SOLVED.value, solution.status[:, None])
     return solution, by_round
 
 
-def _first_rounds(problem: Problem, counts: Tensor) -> Problem:
-    """With easy weights, which have no bearing on whether a covariance fits."""
-    longest = int(counts.max())
-    kept = torch.arange(longest, device=counts.device) < counts[:, None]
-    return replace(
-        problem,
-        probes=problem.probes[:, :longest] * kept[..., None, None],
-        weights=torch.full_like(problem.weights[:, :longest], RIVAL_LEVEL),
-        reported=problem.reported[:, :longest] & kept,
-    ).relaxing(problem.relaxed)
+def _exact_log(problem: Problem) -> tuple[Solution, Tensor]:
+    """Also the count of solved rounds, by bisection."""
+    solution = solve_centre(problem, Point.cold(problem))
+    settled = (solution.status == Status.SOLVED) | solution.failed
+    unsolved = torch.full_like(solution.steps, problem.reported.shape[1])
+    solved = unsolved * settled
+    # The weights have no bearing on whether a covariance fits, so easy ones will do.
+    easy = replace(problem, weights=torch.full_like(problem.weights, RIVAL_LEVEL))
+    while (open_ := unsolved - solved > 1).any():
+        # Contradictions mostly come early, where a look is cheap.
+        probed = ((solved + unsolved) // 2).minimum(2 * solved + 4) * open_
+        start = easy.first_rounds(probed)
+        fits = solve_centre(start, Point.cold(start), open_).status == Status.SOLVED
+        solved, unsolved = probed.where(open_ & fits, solved), probed.where(open_ & ~fits, unsolved)
+    return solution, solved
+
+
+def _noisy_log(problem: Problem) -> tuple[Solution, Tensor]:
+    """Round by round like a study, for as long as any trial stays unrelaxed."""
+    point, solved = Point.cold(problem), torch.zeros_like(problem.relaxed, dtype=torch.int64)
+    open_ = torch.ones_like(problem.relaxed)
+    for done, reported in enumerate(problem.reported.unbind(1), 1):
+        so_far = problem.first_rounds(torch.full_like(solved, done))
+        solution = solve_centre(so_far, point, open_ & reported)
+        open_ = open_ & ((solution.status == Status.SOLVED) | ~reported)
+        point, solved = solution.point, solved + open_
+        if not open_.any():
+            break
+    problem = problem.relaxing(~open_)
+    cold = Point.cold(problem)
+    return solve_centre(problem, point.grown(problem).where(open_, cold.grown(problem))), solved

@@ -47,10 +47,9 @@ def look_like_indices(cqi: Array) -> bool:
 
 
 def status_cautions(statuses: Array, settings: MethodSettings) -> Iterator[str]:
-    noise = (settings.ceq_db, settings.snr_db, settings.cqi_step_db or None, settings.cqi_table)
     if (statuses == Status.MOVED).any():
         yield "the reports say that a channel has moved, which only the method 'tracker' follows"
-    if (statuses == Status.RELAXED).any() and all(part is None for part in noise):
+    if (statuses == Status.RELAXED).any() and not settings.declares_noise:
         yield (
             "the reports contradict each other: "
             "they are noisy, trace_bound is too low, or a channel has moved"

@@ -9,9 +9,10 @@ import torch
 from ccm_torch.core.status import Status
 from ccm_torch.files.arrays import Array
 from ccm_torch.methods.posterior.estimator import PosteriorMean
-from ccm_torch.station.replay import Recording
+from ccm_torch.station.replay import Recording, least_traces
 
 CHECKED_TRIALS, CHECKED_ROUNDS = 4, 40
+NOISY_EXCESS = 2.0  # a report that calls for a trace this far over b is not just noisy
 CLEARLY_BETTER = 10.0  # in the reports' energy; chance gives a few units
 
 
@@ -34,10 +35,18 @@ def review(recording: Recording, results: dict[str, Array], device: torch.device
     if moved:
         yield f"the reports of {moved} of {status.size} trials {_MOVED}"
     if relaxed := int((status == Status.RELAXED).sum()):
-        yield (
-            f"in {relaxed} of {status.size} trials the reports contradict each other or b; unless "
-            "they are noisy or quantised, or the user moved, check --trace-bound and --pmi-base"
-        )
+        if not recording.settings.declares_noise:
+            yield (
+                f"in {relaxed} of {status.size} trials the reports contradict each other or b; "
+                "state any noise or CQI steps, and check --trace-bound and --pmi-base"
+            )
+        elif "trace_bound" in results and not recording.settings.cqi_table:
+            least = least_traces(log, recording.settings)
+            if low := int((least > NOISY_EXCESS * results["trace_bound"]).sum()):
+                yield (
+                    f"in {low} of {status.size} trials the reports show a trace over b, of up to "
+                    f"{least.max():.2g}; check --trace-bound"
+                )
     if skipped := int((results["status_by_round"] == Status.SKIPPED).sum()):
         yield (
             f"{skipped} of {log.received.sum()} reports were skipped, as "

@@ -93,17 +93,20 @@ def _history(log: Log, settings: Replay) -> Tensor | None:
     return converted(torch.tensor(history), panel, ratio)
 
 
-def _check_trace_bound(log: Log, settings: Replay) -> None:
-    """Real CQIs carry the path loss, so the default b is often off by orders of magnitude."""
-    bound, catalogue = (
-        settings.trace_bound or 1.0,
-        Catalogue.of(log.ports, settings.codebook_mode, torch.device("cpu")),
-    )
+def least_traces(log: Log, settings: Replay) -> Array:
+    """Per trial, the least tr C that its gains allow: the paper's Proposition 3."""
+    catalogue = Catalogue.of(log.ports, settings.codebook_mode, torch.device("cpu"))
     pmi = torch.from_numpy(log.pmi)
     ri = torch.ones_like(pmi) if log.ri is None else torch.from_numpy(log.ri)
     beams = log.pilots @ catalogue.precoder(ri, catalogue.in_mode_1(ri, pmi)).numpy()
     power = np.linalg.norm(beams, axis=(2, 3)) ** 2
-    least_trace = (log.cqi / np.where(log.received & (power > 0), power, np.inf)).max()
+    traces: Array = (log.cqi / np.where(log.received & (power > 0), power, np.inf)).max(1)
+    return traces
+
+
+def _check_trace_bound(log: Log, settings: Replay) -> None:
+    """Real CQIs carry the path loss, so the default b is often off by orders of magnitude."""
+    bound, least_trace = settings.trace_bound or 1.0, least_traces(log, settings).max()
     if not settings.history and least_trace * log.pilots.shape[2] < FAINTEST_REPORTS * bound:
         raise InputError(
             f"b is {bound:g}, but the reports show a trace of only about {least_trace:.2g} or a "

@@ -15,7 +15,7 @@ from ccm_torch.files.arrays import Array
 from ccm_torch.files.atomic import atomic_write
 from ccm_torch.files.text import check_file, check_unpacked_size
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _STATE = "state/"
 
 
@@ -61,7 +61,7 @@ class SavedState:
                 name: _in_order(torch.from_numpy(content.pop(_STATE + name)), order)
                 for name, order in header.pop("orders", {}).items()
             }
-            state = cls(**header, **content, state=tensors)
+            state = cls(**header, **content, state=_migrated(tensors, version))
             rounds, users = len(state.pilots) - 1, state.pilots.shape[1]
             if not state.pmi.shape == state.cqi.shape == state.received.shape == (rounds, users):
                 raise ValueError("its reports do not match its pilots")
@@ -70,6 +70,13 @@ class SavedState:
             raise
         except Exception as error:  # the archive's checksums turn damage into one of many errors
             raise InputError(f"{path} is damaged or not a saved base station: {error}") from error
+
+
+def _migrated(state: dict[str, Tensor], version: int) -> dict[str, Tensor]:
+    """Before format 3, a centre's reports had no give of their own."""
+    if version < 3 and (weights := state.get("estimator.problem.weights")) is not None:
+        return state | {"estimator.problem.noise_give": torch.zeros_like(weights)}
+    return state
 
 
 def _in_order(values: Tensor, order: list[int]) -> Tensor:

@@ -20,7 +20,7 @@ from tests.support import CPU, play, rayleigh, start
 META = torch.device("meta")
 
 
-def one_step(problem, point, wanted=None, noisy=False, step=attempts.rough_step):
+def one_step(problem, point, wanted=None, step=attempts.rough_step):
     """The solver with its data-dependent loops cut to one pass."""
     return step(problem, attempts.Solution.unsolved(point.grown(problem)), attempts.DOUBTFUL_STEPS)
 

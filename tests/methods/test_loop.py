@@ -93,7 +93,7 @@ def test_principal_pilots_find_the_beam():
 def test_a_trial_that_keeps_failing_is_given_up(monkeypatch):
     attempts = []
 
-    def never_solves(problem, point, wanted, noisy):
+    def never_solves(problem, point, wanted):
         attempts.append(bool(wanted))
         return Solution.unsolved(point.grown(problem))
 

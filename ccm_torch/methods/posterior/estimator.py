@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ccm_torch.core.linalg import abs2, as_reals, hermitian, squared_norm
 from ccm_torch.core.status import Status
+from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.posterior.confidence import Doubt
 from ccm_torch.methods.posterior.evidence import Evidence
 from ccm_torch.methods.posterior.fit_check import fits_no_fixed_channel, misfit
@@ -14,7 +15,7 @@ from ccm_torch.methods.posterior.history import History
 from ccm_torch.methods.posterior.likelihood import Likelihood
 from ccm_torch.methods.posterior.mean import anchored_spectrum, steadied_mean
 from ccm_torch.methods.posterior.prior import Prior, TrialPrior
-from ccm_torch.methods.posterior.record import Record, power_ratio
+from ccm_torch.methods.posterior.record import Record
 from ccm_torch.methods.posterior.rounds import FIRST_STEP_SIZE, Sampling
 from ccm_torch.methods.posterior.sampler import Chains, times
 from ccm_torch.methods.posterior.sectors import first_sector, sector_leads

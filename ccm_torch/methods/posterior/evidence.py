@@ -8,8 +8,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ccm_torch.methods.noise import MEAN_TO_BEST_GAIN, power_ratio
 from ccm_torch.methods.posterior.layers import Layers
-from ccm_torch.methods.posterior.record import Record, power_ratio
+from ccm_torch.methods.posterior.record import Record
 from ccm_torch.methods.protocols import Context
 from ccm_torch.nr.catalogue import Catalogue
 
@@ -21,7 +22,6 @@ CQI_SPREAD = 0.12  # σ, of the natural log
 PMI_NOISE = 0.4  # variance of a rival's relative lead, per unit of noise share
 CQI_NOISE = 1.0  # variance of log η, likewise
 CQI_INFLATION = 1.7  # per root of the noise share
-MEAN_TO_BEST_GAIN = 0.25  # typical of a codebook behind a well-aimed pilot
 UNKNOWN_RANK_AVERAGING = 8  # a wide band averages the noise at least as so many antennas would
 REPORT_MASS = 0.3  # per unit of β
 OPEN_END_ANCHOR = 1e-3  # a CQI with an open end sets the scale only where no other does

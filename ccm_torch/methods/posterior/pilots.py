@@ -6,7 +6,7 @@ from torch import Tensor
 from ccm_torch.core.batch import choose
 from ccm_torch.core.linalg import orthonormalised
 from ccm_torch.methods.baseline import UnbiasedBases
-from ccm_torch.methods.posterior.record import power_ratio
+from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Context, Estimate, Report
 
 WEAKEST_SHARE = 1e-7

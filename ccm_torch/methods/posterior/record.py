@@ -9,15 +9,11 @@ from torch import Tensor
 
 from ccm_torch.core.batch import Batch, choose
 from ccm_torch.core.linalg import squared_norm
+from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Context, Report
 from ccm_torch.nr.atoms import align_to_report
 
 FIRST_GAIN = 0.1  # about that of a channel of norm 1 behind a pilot of norm 1
-
-
-def power_ratio(decibels: float | None) -> float:
-    """Noise over signal; zero where there is no noise."""
-    return 0.0 if decibels is None else 10 ** (-decibels / 10)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,90 @@
+"""Declared noise relaxes the centre problem early, and by as much as it warrants."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from ccm_torch import Report, Status
+from ccm_torch.diagnostics.problems import Sample, relative_error
+from ccm_torch.methods.feedback import Feedback
+from ccm_torch.methods.noise import warranted_give
+from ccm_torch.nr.panel import Panel
+from ccm_torch.solver import attempts
+from ccm_torch.solver.centre import solve_centre
+from ccm_torch.solver.point import Point
+from tests.support import CPU, few_paths, play, precision, rayleigh, record, start
+
+NOISES = [{"ceq_db": 10}, {"ceq_db": 0}, {"snr_db": 20, "cqi_step_db": 2}]
+
+
+@pytest.fixture
+def exact_steps(monkeypatch):
+    """For each exact step taken, whether its trials were relaxed."""
+    taken, step = [], attempts.exact_step
+    monkeypatch.setattr(
+        attempts, "exact_step", lambda *a: taken.extend(a[0].relaxed.tolist()) or step(*a)
+    )
+    return taken
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_a_noisy_loop_and_its_log_agree_and_spend_no_exact_step_unrelaxed(noise, exact_steps):
+    channel, log, statuses = few_paths(3, rows=2), [], []
+    loop, user = start("cutting-plane", channel, **noise)
+    for _ in range(20):
+        pmi, cqi = user.report(loop.pilot)
+        log.append(Feedback(loop.designed_pilot, pmi, cqi * loop._excess_power(), pmi >= 0))
+        statuses.append(loop.step(pmi, cqi, pmi >= 0).status)
+    assert (statuses[0] == Status.SOLVED).all() and (statuses[-1] == Status.RELAXED).all()
+    replayed = start("cutting-plane", channel, **noise)[0]
+    assert torch.equal(replayed.conclude(log), torch.stack(statuses, 1))
+    assert relative_error(replayed.estimate.covariance, loop.estimate.covariance) < 1e-5
+    assert all(exact_steps)
+
+
+@pytest.mark.parametrize(
+    ("noise", "give"),
+    [
+        ({}, 0),
+        ({"cqi_step_db": 0}, 0),
+        ({"cqi_step_db": 2}, math.log(10**0.2) / 12**0.5),
+        ({"ceq_db": 20}, 3 * (0.01 / 4) ** 0.5),
+        # The floor is tr C / N_A / SNR = 1e-3, and the gain as sent is 0.4 / 2².
+        ({"snr_db": 20}, 3 * (1e-3 / 0.1) ** 0.5),
+    ],
+)
+def test_the_give_follows_from_the_declared_noise(noise, give):
+    context, one = start("cutting-plane", few_paths(1), **noise)[0].context, torch.ones(1).double()
+    report = Report(2 * context.first_pilot, one.long(), 0.4 * one, one > 0)
+    assert float(warranted_give(context, report, 3.2 * one)) == pytest.approx(give)
+
+
+def test_of_two_contradictory_reports_the_noisier_gives_way():
+    sample = Sample.draw(2, 1, 8, Panel(2, 1))
+    pilots, pmi = sample.pilots.repeat(1, 2, 1, 1), sample.pmi.repeat(1, 2)
+    twice = replace(sample, pilots=pilots, pmi=pmi, cqi=sample.cqi * torch.tensor([1.0, 0.7]))
+    gives = torch.tensor([[0.02, 1.0], [1.0, 0.02]]).double()
+    problem = replace(twice.problem(CPU), noise_give=gives)
+    solution, beams = solve_centre(problem, Point.cold(problem)), problem.reported_beams
+    shares = (beams @ solution.point.covariance @ beams.mH).diagonal(dim1=1, dim2=2).real
+    assert (solution.status == Status.RELAXED).all()
+    assert (shares.diagonal() - 1).abs().max() < 0.03
+
+
+def test_exact_reports_that_leave_next_to_no_room_are_not_relaxed():
+    estimates = play(*start("cutting-plane-random", rayleigh(3, 1, 4), ports=2, panel="2x1"), 14)
+    assert all((estimate.status != Status.RELAXED).all() for estimate in estimates)
+
+
+def test_a_noisy_log_at_fixed_power_keeps_its_beam_and_a_low_b_is_named(ccm, exact_steps):
+    channel = few_paths(4, rows=2)
+    np.savez("log.npz", **record("posterior", channel, 20, cqi_step_db=2))
+    command = ["estimate", "log.npz", "--method", "cutting-plane", "--cqi-step-db", 2]
+    status, _, errors = ccm(*command, "--out", "c.npz")
+    beams = type("Found", (), {"beam": torch.from_numpy(np.load("c.npz")["beam"])})
+    assert (status, errors) == (0, "") and precision(channel, beams).mean() > 0.85
+    assert all(exact_steps)
+    assert "a trace over b" in ccm(*command, "--trace-bound", 0.1, "--out", "low.npz")[2]
