@@ -41,19 +41,29 @@ def _outer_products(vectors: Tensor) -> Tensor:
     return torch.view_as_real(vectors.T[:, :, None] * vectors.mH[:, None, :]).flatten(1)
 
 
+def _planar_forms(vectors: Tensor) -> Tensor:
+    """For each column v, the row F with vᴴ P C Pᴴ v = F · (L X Lᵀ); see `GainMap`."""
+    real, imaginary = (torch.view_as_real(part).flatten(1) for part in (vectors.T, 1j * vectors.T))
+    form = real[:, :, None] * (real + imaginary)[:, None]
+    return (form + imaginary[:, :, None] * (imaginary - real)[:, None]).flatten(1)
+
+
 @dataclass(frozen=True)
 class GainMap:
-    """The linear map from R = Q̃ᴴCQ̃ to the gains of the *rivals*, codewords 1 … M − 1."""
+    """The linear map from L X Lᵀ to the gains of the *rivals*, codewords 1 … M − 1.
+
+    X = Re C + Im C, and L holds the real and the imaginary part of each row of P = Q̃ᴴ in turn.
+    """
 
     codebook: Tensor  # (ports, codewords)
     atom_beams: Tensor  # (atoms, ports): bᴴ
-    atoms: Tensor  # (atoms, 2·ports²)
+    atoms: Tensor  # (atoms, 4·ports²)
     rivals: Tensor  # (codewords − 1, atoms)
 
     @classmethod
     def of(cls, layout: Panel, device: torch.device) -> Self:
         atoms, expansion = atom_expansion(layout)
-        parts = (codewords(layout), atoms.mH.resolve_conj(), _outer_products(atoms), expansion[1:])
+        parts = (codewords(layout), atoms.mH.resolve_conj(), _planar_forms(atoms), expansion[1:])
         return cls(*(part.contiguous().to(device) for part in parts))
 
     @cached_property
@@ -66,11 +76,11 @@ class GainMap:
         return self.atoms.T.contiguous(), self.rivals.T.contiguous()
 
     def gains(self, effective: Tensor) -> Tensor:
-        """From R as real numbers, (count, ports, 2 · ports), to (count, rivals)."""
+        """From (count, 2 · ports, 2 · ports) to (count, rivals)."""
         atoms, rivals = self._transposed
         return torch.mm(torch.mm(effective.flatten(1), atoms), rivals)
 
     def combine(self, weights: Tensor) -> Tensor:
-        """The adjoint of `gains`: Σ_m weights[m] v_m v_mᴴ, as real numbers."""
-        ports = len(self.codebook)
-        return torch.mm(torch.mm(weights, self.rivals), self.atoms).view(-1, ports, 2 * ports)
+        """The adjoint of `gains`."""
+        side = 2 * len(self.codebook)
+        return torch.mm(torch.mm(weights, self.rivals), self.atoms).view(-1, side, side)

@@ -15,7 +15,13 @@ from ccm_torch.solver.multipliers import from_multipliers
 from ccm_torch.solver.newton import TOLERANCE, Linearisation, advance, corrected, linearise
 from ccm_torch.solver.point import Point
 from ccm_torch.solver.problem import Problem
-from ccm_torch.solver.verdicts import has_collapsed, infeasibility, is_cramped, proves_empty
+from ccm_torch.solver.verdicts import (
+    POINT_INFEASIBILITY,
+    has_no_width,
+    infeasibility,
+    is_cramped,
+    proves_empty,
+)
 
 # Gradient iterations of each step. They are fixed, so that none waits for the device.
 ROUGH_ITERATIONS = (2, 2, 3, 5, 6, 8, 8, 12, 12, 12)
@@ -152,9 +158,10 @@ def _unless_collapsed(
     problem: Problem, point: Point, equations: Linearisation, after: Solution
 ) -> Solution:
     """The state `after` a step from `point`, or that point if it is all that the reports leave."""
-    collapsed = has_collapsed(point, equations) & ~problem.relaxed
+    missed = infeasibility(point, equations)
+    collapsed = has_no_width(point, equations) & (missed < POINT_INFEASIBILITY) & ~problem.relaxed
     status = torch.full_like(after.status, Status.COLLAPSED.value)
-    held = Solution(point, status, infeasibility(point, equations), after.steps, ~collapsed)
+    held = Solution(point, status, missed, after.steps, ~collapsed)
     return held.where(collapsed, after)
 
 

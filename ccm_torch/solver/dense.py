@@ -31,16 +31,16 @@ def factorise(system: System) -> Callable[[System], Direction]:
 def _refined(solve: Solve, system: System) -> Direction:
     rows = system.rows
     step, multipliers = torch.zeros_like(system.push), torch.zeros_like(system.target)
-    gain_change = torch.zeros_like(system.offset)
+    reached = system.reached(step)
     for _ in range(1 + REFINEMENTS):
         more, more_multipliers = solve(
-            system.residual(step, gain_change) - rows.adjoint(multipliers),
+            system.residual(step, reached) - rows.adjoint(multipliers),
             system.target - rows.apply(step) + rows.compliance * multipliers,
         )
         step, multipliers = step + more, multipliers + more_multipliers
-        gain_change = system.gains.apply(step)
+        reached = system.reached(step)
     # Under heavy barriers the residual is mostly rounding, along directions that cannot move.
-    return Direction(step, gain_change, multipliers, more.square().sum((1, 2)))
+    return Direction(step, reached, multipliers, more.square().sum((1, 2)))
 
 
 def _atom_rows(system: System) -> tuple[Tensor, Tensor]:

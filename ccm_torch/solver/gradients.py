@@ -15,19 +15,18 @@ def descend(system: System, iterations: int, mixed: bool = False) -> Direction:
     If `mixed`, the iterations apply A, which is most of their work, in single precision. That
     errs by a share of the step, not of the point, so the steps still converge to double precision.
     """
-    gains, rows, whitener = system.gains, system.rows, system.rows.whitener
-    bulk, unwhitener = gains.single if mixed else gains, whitener.mT
+    rows, bulk = system.rows, system.gains.single if mixed else system.gains
     curvature = system.curvature.to(bulk.probes.dtype)
-    soft = torch.bmm(unwhitener, torch.bmm(whitener, system.target))
+    soft = rows.solve(system.target)
     step = rows.adjoint(soft)
-    gain_change = gains.apply(step)
-    residual = system.residual(step, gain_change)
+    reached = system.reached(step)
+    residual = system.residual(step, reached)
     direction, soft_direction = torch.zeros_like(step), torch.zeros_like(soft)
     multipliers, error = torch.zeros_like(soft), torch.ones_like(soft[:, :1])
     for done in range(iterations + 1):
         # Projecting the residual anew each time keeps rounding from piling up along the rows.
         off_rows = rows.apply(residual).addcmul_(rows.compliance, soft, value=-1)
-        removed = torch.bmm(unwhitener, torch.bmm(whitener, off_rows))
+        removed = rows.solve(off_rows)
         residual -= rows.adjoint(removed)
         soft += removed
         multipliers += removed
@@ -43,10 +42,10 @@ def descend(system: System, iterations: int, mixed: bool = False) -> Direction:
         image = bulk.adjoint(change * curvature, rounded).to(direction.dtype)
         length = error / _inner(direction, image, soft_direction, rows.compliance)
         step.addcmul_(direction, length)
-        gain_change.addcmul_(change, length)
+        reached.addcmul_(change, length)
         residual.addcmul_(image, length, value=-1)
         soft.addcmul_(soft_direction, length, value=-1)
-    return Direction(step, gain_change, multipliers, error.flatten())
+    return Direction(step, reached, multipliers, error.flatten())
 
 
 def _inner(left: Tensor, right: Tensor, soft: Tensor, compliance: Tensor) -> Tensor:

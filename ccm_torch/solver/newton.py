@@ -15,8 +15,7 @@ from ccm_torch.core.linalg import (
     squared_norm,
     to_coordinates,
 )
-from ccm_torch.nr.atoms import GainMap
-from ccm_torch.solver.operators import Direction, RivalGains, Rows, System, planar
+from ccm_torch.solver.operators import Direction, RivalGains, Rows, System, planar_product
 from ccm_torch.solver.point import RIVAL_LEVEL, Point
 from ccm_torch.solver.problem import Problem
 
@@ -30,11 +29,10 @@ LIGHTENING = 0.2  # the factor on μ
 
 @dataclass(frozen=True)
 class Linearisation:
-    """The Newton equations at a point. The new prices are z = offset + curvature∘A Δ."""
+    """The Newton equations at a point. The new prices are z = offset + curvature∘A (D + Δ)."""
 
     system: System
     trace_matrix: Tensor
-    margin: Tensor  # 1 − g: what the slacks would be if the point were feasible
     curvature: Tensor
     stiff: Tensor  # where the stiff rows stand in (rounds · rivals)
     aim: Tensor  # the sum of the steps in C and in Z
@@ -42,66 +40,64 @@ class Linearisation:
 
 def linearise(problem: Problem, point: Point, stiff_rows: int) -> Linearisation:
     """The `stiff_rows` tightest PMI constraints join the rows that are solved exactly."""
-    probes = torch.bmm(problem.probes.flatten(1, 2), point.basis).view_as(problem.probes)
-    gains = RivalGains(planar(probes), problem.gain_map)
+    probes = planar_product(problem.probes.flatten(1, 2), point.basis)
+    gains = RivalGains(probes.unflatten(1, problem.probes.shape[1:3]), problem.gain_map)
     basis = point.basis if problem.frame is None else torch.bmm(problem.frame, point.basis)
-    trace_matrix = torch.bmm(basis.mH, basis)
-    beams = probes.sum(2) * probes.shape[2] ** -0.5
+    trace_matrix, rounds = torch.bmm(basis.mH, basis), point.slack.shape[1]
 
-    margin = 1 - gains.apply_diagonal(point.diagonal)
     yielding = point.slack.addcmul(point.softness, point.price)
     curvature = point.price / yielding
-    offset = point.weights(problem).addcmul(point.price, point.slack - margin).div_(yielding)
-
+    offset = (point.weights(problem) / yielding).addcmul_(curvature, point.slack - 1)
     tightest = curvature.flatten(1).topk(min(stiff_rows, curvature[0].numel()), sorted=False)
     loose = curvature.flatten(1).scatter(1, tightest.indices, 0.0).view_as(curvature)
-    stiff_beams = _rival_beams(probes, problem.gain_map, tightest.indices)
-    rows, target = _exact_rows(problem, point, beams, stiff_beams, tightest.values, trace_matrix)
+    beams = torch.bmm(_row_beams(problem, tightest.indices), point.basis)
+    present = torch.bmm(abs2(beams), point.diagonal[..., None])
+    offset.flatten(1).scatter_add_(1, tightest.indices, tightest.values * present[:, rounds:, 0])
+    cqi_gap = problem.reported[..., None] * (1 - present[:, :rounds])
+    rows, target = _exact_rows(problem, point, beams, cqi_gap, tightest.values, trace_matrix)
 
     inverse = point.level[:, 0].clamp_min(1) / point.diagonal
-    pull = torch.diag_embed(-inverse).add(trace_matrix, alpha=problem.regularisation)
     # The multipliers so far go in here, so that the right side vanishes at the centre.
-    pull = pull.add_(trace_matrix * point.trace_price[:, None, None])
-    pull.baddbmm_(beams.mH, beams * point.cqi_price)
-    system = System(gains, loose, rows, to_coordinates(pull).neg_(), offset, target)
+    pull = trace_matrix * (point.trace_price + problem.regularisation)[:, None, None]
+    pull.diagonal(dim1=1, dim2=2).sub_(inverse)
+    pull.baddbmm_(beams[:, :rounds].mH, beams[:, :rounds] * point.cqi_price)
+    origin = torch.diag_embed(point.diagonal)
+    system = System(gains, loose, rows, origin, to_coordinates(pull).neg_(), offset, target)
     aim = torch.diag_embed(inverse - point.diagonal)
-    return Linearisation(system, trace_matrix, margin, curvature, tightest.indices, aim)
+    return Linearisation(system, trace_matrix, curvature, tightest.indices, aim)
 
 
-def _rival_beams(probes: Tensor, gain_map: GainMap, flat_indices: Tensor) -> Tensor:
-    """The rows v_mᴴ Q̃_iᴴ G of the constraints at those places of (rounds · rivals)."""
-    trials, rounds, ports, antennas = probes.shape
-    rivals, places = max(len(gain_map.rivals), 1), flat_indices.flatten()
-    codewords = gain_map.codebook.T.index_select(0, places % rivals + 1).conj_physical_()
-    firsts = torch.arange(0, trials * rounds, rounds, device=probes.device)[:, None]
-    own = probes.flatten(0, 1).index_select(0, (firsts + flat_indices // rivals).flatten())
-    return torch.bmm(codewords.view(-1, 1, ports), own).view(trials, -1, antennas)
+def _row_beams(problem: Problem, stiff: Tensor) -> Tensor:
+    """The rows v_mᴴ Q̃_iᴴ: the reported ones, then those at `stiff` in (rounds · rivals)."""
+    (trials, rounds, ports, antennas), gain_map = problem.probes.shape, problem.gain_map
+    rivals = max(len(gain_map.rivals), 1)
+    codewords = gain_map.codebook.T.index_select(0, stiff.flatten() % rivals + 1).conj_physical_()
+    firsts = torch.arange(0, trials * rounds, rounds, device=stiff.device)[:, None]
+    own = problem.probes.flatten(0, 1).index_select(0, (firsts + stiff // rivals).flatten())
+    stiff_beams = torch.bmm(codewords.view(-1, 1, ports), own).view(trials, -1, antennas)
+    return torch.cat([problem.reported_beams, stiff_beams], 1)
 
 
 def _exact_rows(
     problem: Problem,
     point: Point,
     beams: Tensor,
-    stiff_beams: Tensor,
+    cqi_gap: Tensor,
     stiff_curvature: Tensor,
     trace_matrix: Tensor,
 ) -> tuple[Rows, Tensor]:
     """The CQI rows, the stiff PMI rows and the trace row, with their right sides."""
     diagonal, reported = point.diagonal[..., None], problem.reported[..., None]
-    cqi_gap = reported * (1 - torch.bmm(abs2(beams), diagonal))
     trace = torch.bmm(trace_matrix.diagonal(dim1=1, dim2=2).real[:, None], diagonal)
     binds, stiff_compliance = point.trace_binds[:, None, None], 1 / stiff_curvature[..., None]
     target = [
-        cqi_gap.addcmul_(point.softness, point.cqi_price),
+        cqi_gap.addcmul(point.softness, point.cqi_price),
         torch.zeros_like(stiff_compliance),
         binds * (1 - trace),
     ]
     # A row that is switched off is zero; unit compliance keeps the system regular.
     compliance = torch.cat([point.softness + ~reported, stiff_compliance, ~binds], 1)
-    rows = Rows(
-        torch.cat([beams, stiff_beams], 1), binds * to_coordinates(trace_matrix), compliance
-    )
-    return rows, torch.cat(target, 1)
+    return Rows(beams, binds * to_coordinates(trace_matrix), compliance), torch.cat(target, 1)
 
 
 def advance(
@@ -120,8 +116,7 @@ def advance(
     off_rows = (system.target - system.rows.apply(direction.step)).addcmul_(
         system.rows.compliance, multipliers
     )
-    here = torch.diag_embed(point.diagonal)
-    transform, diagonal, gap = _rescale(*(here + lengths * steps), keep_dual)
+    transform, diagonal, gap = _rescale(*(system.origin + lengths * steps), keep_dual)
     (primal_length, dual_length), length = lengths, lengths.amin(0)
     slack, price = point.slack.lerp(slack, primal_length), point.price.lerp(price, dual_length)
     centred = point.weights(problem) / slack
@@ -177,11 +172,11 @@ def _full_step(
     """The steps in C and Z, the slacks and prices after them, and how far each side may go."""
     primal = from_coordinates(direction.step)
     steps = torch.stack([primal, equations.aim - primal])
-    price = equations.system.offset.addcmul(equations.system.curvature, direction.gain_change)
+    price = equations.system.offset.addcmul(equations.system.curvature, direction.reached)
     # A stiff row's curvature would magnify the rounding in its gain; its multiplier is exact.
     stiff_changes = direction.multipliers[:, price.shape[1] : -1, 0]
     price.flatten(1).scatter_add_(1, equations.stiff, stiff_changes)
-    slack = (equations.margin - direction.gain_change).addcmul_(point.softness, price)
+    slack = (1 - direction.reached).addcmul_(point.softness, price)
     lengths = _step_lengths(steps[: 1 + keep_dual], point.diagonal, slack / point.slack)
     return steps, slack, price, lengths.expand(2, -1, -1, -1)
 

@@ -24,6 +24,12 @@ def planar(rows: Tensor) -> Tensor:
     return torch.stack([rows.real, rows.imag], -2)
 
 
+def planar_product(rows: Tensor, matrices: Tensor) -> Tensor:
+    """`planar` of a batched complex product, as one real product."""
+    as_real = planar(torch.stack([matrices, 1j * matrices], 2)).flatten(3).flatten(1, 2)
+    return torch.bmm(as_reals(rows), as_real).unflatten(2, (2, -1))
+
+
 class RivalGains:
     """A: the coordinates of a matrix to the gain of every rival codeword in every round."""
 
@@ -32,12 +38,8 @@ class RivalGains:
         trials, rounds, ports, _, antennas = probes.shape
         self.gain_map, self.probes = gain_map, probes
         self.shape = (trials, rounds, len(gain_map.rivals))
-        self._by_round = (trials * rounds, ports, 2 * antennas)
-        self._left = probes.view(trials, -1, antennas)
-        real, imaginary = probes.unbind(3)
-        total, difference = real + imaginary, imaginary - real
-        right = torch.stack([total, difference, -difference, total], 3)  # (1 ∓ i) P
-        self._right = right.view(trials * rounds, 2 * ports, 2 * antennas)
+        self._by_trial = probes.view(trials, -1, antennas)
+        self._by_round = probes.view(-1, 2 * ports, antennas)
 
     @property
     def single(self) -> Self:
@@ -45,19 +47,13 @@ class RivalGains:
 
     def apply(self, matrix: Tensor) -> Tensor:
         """(trials, rounds, rivals)."""
-        return self._gains(torch.bmm(self._left, matrix))
-
-    def apply_diagonal(self, diagonal: Tensor) -> Tensor:
-        return self._gains(self._left * diagonal[:, None])
-
-    def _gains(self, product: Tensor) -> Tensor:
-        effective = torch.bmm(product.view(self._by_round), self._right.mT)
-        return self.gain_map.gains(effective).view(self.shape)
+        product = torch.bmm(self._by_trial, matrix).view_as(self._by_round)
+        return self.gain_map.gains(torch.bmm(product, self._by_round.mT)).view(self.shape)
 
     def adjoint(self, weights: Tensor, plus: Tensor) -> Tensor:
         """`plus` + Aᵀ `weights`."""
-        product = torch.bmm(self.gain_map.combine(weights.flatten(0, 1)), self._right)
-        return torch.baddbmm(plus, self._left.mT, product.view_as(self._left))
+        product = torch.bmm(self.gain_map.combine(weights.flatten(0, 1)), self._by_round)
+        return torch.baddbmm(plus, self._by_trial.mT, product.view_as(self._by_trial))
 
 
 class Rows:
@@ -92,29 +88,38 @@ class Rows:
         gram.diagonal(dim1=1, dim2=2).mul_(1 + RIDGE).add_(self.compliance[..., 0])
         return gram
 
+    def solve(self, values: Tensor) -> Tensor:
+        """`gram`⁻¹ `values`. Products with row vectors are the faster."""
+        return torch.bmm(torch.bmm(values.mT, self._whitener.mT), self._whitener).mT
+
     @cached_property
-    def whitener(self) -> Tensor:
+    def _whitener(self) -> Tensor:
         """L⁻¹ of `gram`, always found in double precision: near rank one the rows almost agree."""
         if self.compliance.dtype == torch.float64:
             return inverse_cholesky(self.gram())
         beams = self.beams[:, :-1].to(torch.complex128)
-        return Rows(beams, self.trace_matrix.double(), self.compliance.double()).whitener.float()
+        return Rows(beams, self.trace_matrix.double(), self.compliance.double())._whitener.float()
 
 
 @dataclass(frozen=True)
 class System:
-    """The Newton equations (I + Aᵀ W A) Δ + Eᵀν = push − Aᵀ offset,  E Δ − c∘ν = target."""
+    """The Newton equations Δ + Aᵀ(offset + W A (D + Δ)) + Eᵀν = push,  E Δ − c∘ν = target."""
 
     gains: RivalGains  # A
     curvature: Tensor  # the diagonal of W
     rows: Rows  # E
+    origin: Tensor  # D
     push: Tensor
     offset: Tensor
     target: Tensor
 
-    def residual(self, step: Tensor, gain_change: Tensor) -> Tensor:
-        """The first equation's right side less its terms in Δ, given A Δ."""
-        prices = self.offset.addcmul(self.curvature, gain_change)
+    def reached(self, step: Tensor) -> Tensor:
+        """A (D + Δ)."""
+        return self.gains.apply(self.origin + step)
+
+    def residual(self, step: Tensor, reached: Tensor) -> Tensor:
+        """The first equation's right side less its terms in Δ."""
+        prices = self.offset.addcmul(self.curvature, reached)
         return self.gains.adjoint(prices, step - self.push).neg_()
 
 
@@ -123,6 +128,6 @@ class Direction:
     """A solution of a `System`."""
 
     step: Tensor  # Δ
-    gain_change: Tensor  # A Δ
+    reached: Tensor  # A (D + Δ)
     multipliers: Tensor  # ν
     error: Tensor  # (trials,): about the squared error of Δ

@@ -15,7 +15,9 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.batch import Batch, choose
+from ccm_torch.core.linalg import from_coordinates
 from ccm_torch.nr.atoms import GainMap, align_to_report
+from ccm_torch.solver.operators import RivalGains, planar
 
 # A report's give is roughly the share by which it is missed where it could have been met.
 GIVE = 0.02  # of a relaxed trial, unless its noise warrants more
@@ -110,9 +112,8 @@ class Problem(Batch):
 
     def weighted_rivals(self, prices: Tensor) -> Tensor:
         """Σ_im `prices`_im a_im, where ⟨a_im, C⟩ is the gain g_im: (trials, antennas, antennas)."""
-        combined = self.gain_map.combine(prices.flatten(0, 1)).view(self.probes.dtype)
-        stacked = self.probes.flatten(1, 2)
-        return stacked.mH @ (combined @ self.probes.flatten(0, 1)).view_as(stacked)
+        gains = RivalGains(planar(self.probes), self.gain_map)
+        return from_coordinates(gains.adjoint(prices, prices.new_zeros(())))
 
     @property
     def reported_beams(self) -> Tensor:

@@ -47,24 +47,25 @@ def is_cramped(problem: Problem, point: Point) -> Tensor:
     return (strain > LARGEST_STRAIN).any(1) & ~problem.relaxed
 
 
-def has_collapsed(point: Point, equations: Linearisation) -> Tensor:
-    """Whether the point fits the reports and the barrier's ellipsoid around it has no width.
+def has_no_width(point: Point, equations: Linearisation) -> Tensor:
+    """Whether the barrier's ellipsoid around the point is all but a point itself.
 
     The ellipsoid is measured along one fixed direction that shares no structure with the problem.
     """
     rows, basis = equations.system.rows, point.basis
-    size, whitener = basis.shape[-1], rows.whitener
+    size = basis.shape[-1]
     phases = torch.arange(size**2, device=basis.device).double().square().view(size, size)
     probe = torch.polar(torch.ones_like(phases), phases)
     free = to_coordinates(probe + probe.mH).expand_as(basis).contiguous()
     for _ in range(2):
-        free = free - rows.adjoint(whitener.mT @ (whitener @ rows.apply(free)))
+        free = free - rows.adjoint(rows.solve(rows.apply(free)))
     width = squared_norm(basis @ from_coordinates(free) @ basis.mH) / squared_norm(point.covariance)
-    return (width < POINT_WIDTH**2) & (infeasibility(point, equations) < POINT_INFEASIBILITY)
+    return width < POINT_WIDTH**2
 
 
 def infeasibility(point: Point, equations: Linearisation) -> Tensor:
     """The largest share by which the point misses a constraint."""
     target, rounds = equations.system.target, point.softness.shape[1]
     gaps = [target[:, :rounds] - point.softness * point.cqi_price, target[:, rounds:]]
-    return torch.cat([torch.cat(gaps, 1).abs().flatten(1), -equations.margin.flatten(1)], 1).amax(1)
+    excess = equations.system.gains.apply(equations.system.origin) - 1
+    return torch.cat([torch.cat(gaps, 1).abs().flatten(1), excess.flatten(1)], 1).amax(1)

@@ -5,11 +5,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ccm_torch import InputError, first_pilots, type1_codebook
-from ccm_torch.core.linalg import abs2, as_reals
+from ccm_torch.core.linalg import abs2, to_coordinates
 from ccm_torch.nr.atoms import GainMap, align_to_report
 from ccm_torch.nr.panel import PORT_LAYOUTS, Panel
 from ccm_torch.nr.type1 import grid_beams, index_ranges
 from ccm_torch.nr.type2 import type2_beam, type2_bits
+from ccm_torch.solver.operators import RivalGains, planar
 from tests.support import CPU, few_paths, rayleigh
 
 layouts = st.sampled_from([Panel(*shape) for shapes in PORT_LAYOUTS.values() for shape in shapes])
@@ -37,7 +38,9 @@ def test_atoms_give_every_rivals_gain_after_aligning_to_a_report(layout, seed):
     pmi = seed % codebook.shape[1]
     gains = abs2(effective[0] @ codebook).sum(0)
     aligned = align_to_report(effective, codebook[:, pmi])[0]
-    rivals = GainMap.of(layout, CPU).gains(as_reals(aligned.mH @ aligned)[None])[0]
+    probes = planar(torch.eye(layout.size, dtype=aligned.dtype))[None, None]
+    to_gains = RivalGains(probes, GainMap.of(layout, CPU))
+    rivals = to_gains.apply(to_coordinates(aligned.mH @ aligned)[None])[0, 0]
     others = torch.cat([gains[:pmi], gains[pmi + 1 :]])
     torch.testing.assert_close(rivals.sort().values, others.sort().values)
 
