@@ -1,5 +1,6 @@
 """A result folder on disk: its manifest and its finished blocks."""
 
+import json
 import re
 import shutil
 import time
@@ -12,9 +13,9 @@ import numpy as np
 
 from ccm_torch.core.errors import InputError, RunError
 from ccm_torch.execution.blocks import Block
-from ccm_torch.execution.manifest import Manifest
+from ccm_torch.execution.manifest import CurveRecord, Manifest
 from ccm_torch.files.arrays import Array, write_arrays
-from ccm_torch.files.atomic import PARTIAL_SUFFIX, atomic_write, ensure_writable
+from ccm_torch.files.atomic import PARTIAL_SUFFIX, ensure_writable
 
 SUMMARY, STOPPING, TRIALS = "summary.csv", "stopping.csv", ("trials.npz", "trials.mat")
 PLOT_SUFFIXES = (".png", ".pdf")
@@ -55,37 +56,27 @@ class ResultFolder:
                 f"{self.path} holds another study ({'; '.join(differences)}); "
                 "choose another --out, or give --overwrite"
             )
-        wanted = self._with_held_code(wanted, held, notify)
+        self._remark_on_changes(wanted, held, notify)
         size = held.block_size if keep_block_size else wanted.block_size
-        wanted = replace(wanted, block_size=size, timings=held.timings)
+        wanted = replace(wanted, block_size=size, timings=held.timings, outdated=held.outdated)
         wanted.write(self.manifest_path)
         self._remove_abandoned()
         return wanted
 
-    def _with_held_code(self, wanted: Manifest, held: Manifest, notify: Notify) -> Manifest:
-        """Blocks stay on record with the code that made them, so the warning comes every time."""
-        if not self._has_blocks(held):
-            return wanted
-        codes, curves = {curve.fingerprint: curve.code for curve in held.curves}, []
-        for curve in wanted.curves:
-            code = codes.get(curve.fingerprint) if any(self._listed(curve.fingerprint)) else None
-            if code not in (None, curve.code):
-                notify(
-                    f"warning: the code of {curve.method} has changed since its blocks in "
-                    f"{self.path} were computed; give --overwrite to compute them anew"
-                )
-            curves.append(replace(curve, code=code or curve.code))
-        before, now = (one.versions.get("ccm_torch") for one in (held, wanted))
-        if before != now:
-            notify(
-                f"the finished blocks are from ccm_torch {before}, "
-                f"whose methods may differ from {now}'s"
-            )
-        return replace(wanted, curves=tuple(curves))
+    def _remark_on_changes(self, wanted: Manifest, held: Manifest, notify: Notify) -> None:
+        """Before any long work. The results say which trials it concerns, every time."""
+        before = {curve.fingerprint: curve.revision for curve in held.curves}
+        kept = [curve for curve in wanted.curves if any(self._listed(curve.fingerprint))]
+        changed = [c.label for c in kept if before.get(c.fingerprint, c.revision) != c.revision]
+        if changed:
+            notify(f"keeping outdated blocks of {', '.join(changed)}; --overwrite discards them")
+        then, now = (one.versions.get("ccm_torch") for one in (held, wanted))
+        if kept and then != now:
+            notify(f"the finished blocks are from ccm_torch {then}, and this is {now}")
 
-    def write_block(self, fingerprint: str, trials: range, results: Mapping[str, Array]) -> None:
-        name = f"{trials.start:08}-{trials.stop:08}.npz"
-        write_arrays(self._made(fingerprint) / name, results)
+    def write_block(self, curve: CurveRecord, trials: range, results: Mapping[str, Array]) -> None:
+        path = self._made(curve.fingerprint) / f"{trials.start:08}-{trials.stop:08}.npz"
+        write_arrays(path, {**results, "revision": np.array(json.dumps(curve.revision))})
 
     def blocks(self, fingerprint: str, notify: Notify) -> Iterator[tuple[range, dict[str, Array]]]:
         """The curve's sound blocks. A damaged one is reported and counts as missing."""
@@ -115,12 +106,12 @@ class ResultFolder:
                 yield range(int(match[1]), int(match[2])), path
 
     def borrow(self, other: "ResultFolder", manifest: Manifest) -> None:
-        """Copy the blocks of the curves that `other` shares with this study."""
+        """Copy the current blocks of the curves that `other` shares with this study."""
         for curve in manifest.curves:
-            for source in other._blocks_path(curve.fingerprint).glob("*.npz"):
-                if not (target := self._made(curve.fingerprint) / source.name).exists():
-                    with atomic_write(target) as stream:
-                        stream.write(source.read_bytes())
+            here = {trials for trials, _ in self._listed(curve.fingerprint)}
+            for trials, block in other.blocks(curve.fingerprint, lambda _: None):
+                if trials not in here and pop_revision(block) == curve.revision:
+                    self.write_block(curve, trials, block)
 
     def _blocks_path(self, fingerprint: str) -> Path:
         return self.path / "blocks" / fingerprint
@@ -156,6 +147,11 @@ class ResultFolder:
                 with suppress(OSError):
                     if time.time() - path.stat().st_mtime > ABANDONED_SECONDS:
                         path.unlink()
+
+
+def pop_revision(block: dict[str, Array]) -> dict[str, str]:
+    """Empty for a block from before format 3."""
+    return dict(json.loads(str(block.pop("revision", "{}"))))
 
 
 def _read_block(path: Path, trials: range, notify: Notify) -> dict[str, Array] | None:

@@ -11,7 +11,7 @@ from ccm_torch.core.errors import InputError
 from ccm_torch.core.version import VERSION
 from ccm_torch.files.atomic import atomic_write
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,8 @@ class CurveRecord:
     report_every: int | None = None  # rounds; format 1 has none, and its benchmarks report once
     group: int = 1  # consecutive trials that belong together, and are never parted
     pilot_ports: int | None = None  # sent to a group for each report
-    code: str | None = None  # a digest of a user's own classes
+    # Of the code that last ran or reported here. Each block has that of the code that made it.
+    revision: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class Manifest:
     device: str
     versions: dict[str, str] = field(default_factory=software_versions)
     timings: dict[str, Any] = field(default_factory=dict)
+    outdated: dict[str, int] = field(default_factory=dict)  # trials in the tables, by label
 
     def write(self, path: Path, *, overwrite: bool = True) -> None:
         content = {"format_version": FORMAT_VERSION} | asdict(self)
@@ -73,6 +75,8 @@ class Manifest:
             version = content.pop("format_version")
             if version > FORMAT_VERSION:
                 raise InputError(f"{path} has format {version}, which needs a newer ccm_torch")
+            for curve in content["curves"]:
+                curve.pop("code", None)  # format 2; its blocks count as of an unknown revision
             content["curves"] = tuple(CurveRecord(**curve) for curve in content["curves"])
             content["plots"] = tuple(Plot(**plot) for plot in content["plots"])
             return cls(**content)

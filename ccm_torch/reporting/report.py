@@ -35,7 +35,7 @@ def write_report(folder: ResultFolder, results: Results) -> None:
     devices = sorted({device for used in results._seconds.values() for device in used})
     busy = {label: round(sum(used.values()), 3) for label, used in results._seconds.items()}
     timings = manifest.timings | {"worker_seconds": busy, "devices_used": devices}
-    replace(manifest, timings=timings).write(folder.manifest_path)
+    replace(manifest, timings=timings, outdated=results.outdated).write(folder.manifest_path)
 
 
 def write_table(path: Path, rows: Sequence[Row]) -> None:

@@ -1,9 +1,9 @@
 """The finished blocks of a folder, gathered per curve."""
 
 import io
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from ccm_torch.core.errors import unknown_name
 from ccm_torch.core.status import Status
 from ccm_torch.execution.blocks import gaps
-from ccm_torch.execution.folder import Notify, ResultFolder
+from ccm_torch.execution.folder import Notify, ResultFolder, pop_revision
 from ccm_torch.execution.manifest import CurveRecord, Manifest, Plot
 from ccm_torch.files.arrays import Array
 from ccm_torch.reporting.statistics import METRICS, Row, stopping_row, summary_rows
@@ -30,9 +30,16 @@ class Results:
     missing: dict[str, list[range]]  # trials that have not run yet
     _manifest: Manifest
     _seconds: dict[str, dict[str, float]]  # by label and device
+    _outdated: dict[str, dict[str, int]] = field(default_factory=dict)  # trials by label and cause
 
     def cautions(self) -> Iterator[str]:
         """What a reader of the means must know."""
+        for label, causes in self._outdated.items():
+            for cause, count in causes.items():
+                yield (
+                    f"{count} of the {len(self.trials[label]['trial'])} trials of {label} are "
+                    f"outdated: {cause}; give --overwrite to compute them anew"
+                )
         for label, arrays in self.trials.items():
             status = arrays.get("status", np.zeros((0, 0)))
             if failed := (status == Status.FAILED).any(1).sum():
@@ -47,6 +54,11 @@ class Results:
                     f"{label} skipped {skipped} of {status.size} reports, "
                     "for a higher rank or a CQI of 15"
                 )
+
+    @property
+    def outdated(self) -> dict[str, int]:
+        """By label, the trials that other code or other constants than today's computed."""
+        return {label: sum(causes.values()) for label, causes in self._outdated.items()}
 
     def plot(self, *metrics: str) -> "Figure":
         """A matplotlib figure of columns of the summary: by default, precision and rate."""
@@ -78,22 +90,25 @@ class Results:
             + f", {row['failed']} failed" * bool(row["failed"])
             for label, row in {row["method"]: row for row in self.summary}.items()
         ]
+        lines += [f"  {label}: {count} trials outdated" for label, count in self.outdated.items()]
         lines += [
             f"  {label}: {sum(map(len, gap))} trials missing" for label, gap in self.missing.items()
         ]
         return "\n".join(["Results", *lines])
 
 
-def gather(folder: ResultFolder, notify: Notify) -> Results:
-    manifest = folder.manifest()
+def gather(folder: ResultFolder, notify: Notify, manifest: Manifest | None = None) -> Results:
+    manifest = manifest or folder.manifest()
     results = Results([], [], {}, {}, manifest, {})
     for curve in manifest.curves:
-        arrays, covered, seconds = _join_blocks(folder, curve, notify)
+        arrays, covered, seconds, outdated = _join_blocks(folder, curve, notify)
         if missing := list(gaps(covered, curve.trials)):
             results.missing[curve.label] = missing
         if not arrays:
             continue
         results.trials[curve.label], results._seconds[curve.label] = arrays, seconds
+        if outdated:
+            results._outdated[curve.label] = outdated
         results.summary.extend(summary_rows(curve, arrays))
         target = manifest.settings.get("stop_at")
         if target is not None and "precision_bound" in arrays:
@@ -103,16 +118,27 @@ def gather(folder: ResultFolder, notify: Notify) -> Results:
 
 def _join_blocks(
     folder: ResultFolder, curve: CurveRecord, notify: Notify
-) -> tuple[dict[str, Array], list[range], dict[str, float]]:
+) -> tuple[dict[str, Array], list[range], dict[str, float], dict[str, int]]:
     parts, covered, reached = defaultdict(list), [], 0
     seconds: dict[str, float] = defaultdict(float)
+    outdated: Counter[str] = Counter()
     for trials, block in folder.blocks(curve.fingerprint, notify):
         # Blocks may overlap, or go past the trials now asked for.
         new = range(max(trials.start, reached), min(trials.stop, curve.trials))
         if new:
+            if (revision := pop_revision(block)) != curve.revision:
+                outdated[_cause(revision, curve)] += len(new)
             seconds[str(block.pop("device"))] += float(block.pop("seconds"))
             for name, values in (block | {"trial": np.array(trials)}).items():
                 parts[name].append(values[new.start - trials.start : new.stop - trials.start])
             covered.append(new)
             reached = new.stop
-    return {name: np.concatenate(values) for name, values in parts.items()}, covered, dict(seconds)
+    arrays = {name: np.concatenate(values) for name, values in parts.items()}
+    return arrays, covered, dict(seconds), dict(outdated)
+
+
+def _cause(made_by: dict[str, str], curve: CurveRecord) -> str:
+    if not made_by:
+        return f"they are from an earlier release, whose {curve.method} may differ"
+    changed = {name for name, _ in made_by.items() ^ curve.revision.items()}
+    return f"{curve.method} has changed ({', '.join(sorted(changed))})"

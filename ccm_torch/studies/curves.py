@@ -24,6 +24,7 @@ from ccm_torch.simulation.scenario import Scenario
 from ccm_torch.simulation.settings import DEFAULT_ROUNDS
 from ccm_torch.studies.channels import Channels, open_channels, panel_of
 from ccm_torch.studies.feedback_size import pilot_ports, report_bits
+from ccm_torch.studies.revisions import revision
 from ccm_torch.studies.settings import (
     DEFAULT_PANEL,
     DEFAULT_TRIALS,
@@ -139,6 +140,7 @@ def _curve(entry: str, point: dict[str, Any], settings: Study, channels: Channel
     deciding = {key: deciding[key] for key in deciding.keys() - {"trials", *NOT_SWEPT}}
     text = json.dumps(deciding | {"method": method}, sort_keys=True)
     pairing = None if method in BENCHMARKS else resolve_method(method)
+    code = pairing.own_code if pairing else None
     rank = channels.ue_antennas if channels.narrowband else None
     scenario = Scenario(
         method, pairing, settings, channels.source, rank, channels.history, channels.site
@@ -152,7 +154,7 @@ def _curve(entry: str, point: dict[str, Any], settings: Study, channels: Channel
         settings=dict(sorted(deciding.items())),
         fingerprint=hashlib.sha256(text.encode()).hexdigest()[:16],
         report_every=scenario.report_every,
-        code=pairing.own_code if pairing else None,
+        revision=revision(method, deciding) | ({"code": code} if code else {}),
         group=settings.cell_users or 1,
         pilot_ports=pilot_ports(scenario),
     )

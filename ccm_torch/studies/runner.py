@@ -69,12 +69,12 @@ class Run:
             + (f", {kept} kept" if kept else "")
         )
         observer.begin(sum(len(block.trials) for block in blocks))
+        curves = {curve.record.fingerprint: curve for curve in self.curves}
 
         def deliver(block: Block, results: dict[str, Array]) -> None:
-            self.folder.write_block(block.fingerprint, block.trials, results)
+            self.folder.write_block(curves[block.fingerprint].record, block.trials, results)
             observer.advance(len(block.trials))
 
-        curves = {curve.record.fingerprint: curve for curve in self.curves}
         jobs = ((curves[block.fingerprint].only(block.trials), block) for block in blocks)
         run_blocks(jobs, places, deliver)
         timings = {"wall_seconds": round(time.perf_counter() - started, 3), "workers": len(places)}

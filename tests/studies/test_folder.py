@@ -1,5 +1,7 @@
 import errno
+import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,9 +9,12 @@ import pytest
 import torch
 
 from ccm_torch import RunError, run_study
+from ccm_torch.cli.run import run_in_terminal, settings_from
 from ccm_torch.execution import folder
+from ccm_torch.methods.names import BENCHMARKS, METHODS
+from ccm_torch.methods.site import shipped_site
 from ccm_torch.reporting import plots
-from ccm_torch.studies import curves
+from ccm_torch.studies import curves, revisions
 from tests.support import ROOT, rayleigh, same_trials, summary
 
 STUDY = "run --channels rayleigh --panel 4x1 --ports 4 --rounds 3 --block-size 2 --workers 1"
@@ -130,17 +135,19 @@ def test_a_folder_of_format_1_opens_whole_and_resumes(ccm, computed):
     for old, new in zip(summary(fixture), summary("r"), strict=True):
         assert old.items() <= new.items()
     flags = ["--methods", "cutting-plane,posterior,type1", "--trials", 4, "--out", "r"]
-    assert ccm(*STUDY.split(), *flags)[0] == 0
+    status, _, errors = ccm(*STUDY.split(), *flags)
+    assert status == 0 and "3 of the 4 trials of cutting-plane are outdated" in errors
     assert computed == [range(3, 4)] * 3
 
 
 def test_a_later_format_is_refused(refused):
-    Path("run.json").write_text('{"format_version": 3}')
+    Path("run.json").write_text('{"format_version": 4}')
     assert "newer" in refused("report", ".")
 
 
-def test_a_folder_of_format_2_opens_whole(ccm):
-    fixture = ROOT / "tests/data/format_2"
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_folder_of_a_later_format_opens_whole(ccm, version):
+    fixture = ROOT / f"tests/data/format_{version}"
     shutil.copytree(fixture, "r")
     assert ccm("report", "r")[0] == 0
     for old, new in zip(summary(fixture), summary("r"), strict=True):
@@ -154,3 +161,47 @@ def test_a_shard_reads_only_its_own_blocks(ccm, monkeypatch):
     monkeypatch.setattr(folder, "_read_block", lambda *a: read.append(a[1]) or original(*a))
     ccm(*RUN, "--out", "r", "--shard", "1/3")
     assert read == [range(2, 4)] * 2
+
+
+def other_constants(monkeypatch):
+    site = replace(shipped_site(), pilots=replace(shipped_site().pilots, reference_boost=9.0))
+    monkeypatch.setattr(revisions, "shipped_site", lambda: site)
+
+
+@pytest.mark.parametrize(
+    ("change", "outdated", "cause"),
+    [
+        (other_constants, ["posterior"], "shipped constants"),
+        (
+            lambda p: p.setitem(revisions.METHODS, "cutting-plane", 0),
+            ["cutting-plane"],
+            "algorithm",
+        ),
+        (lambda p: p.setattr(revisions, "SIMULATION", 0), ["cutting-plane", "posterior"], "simul"),
+    ],
+)
+def test_outdated_blocks_are_named_in_every_run_and_report(
+    ccm, monkeypatch, change, outdated, cause
+):
+    assert ccm(*RUN, "--trials", 2, "--out", "r")[2] == ""
+    change(monkeypatch)
+    longer = [*RUN, "--trials", 4, "--out", "r"]
+    for command, total in [(["report", "r"], 2), (longer, 4), (longer, 4), (["report", "r"], 4)]:
+        lines = ccm(*command)[2].splitlines()
+        for line, label in zip(lines, outdated, strict=True):
+            assert f"2 of the {total} trials of {label} are outdated" in line and cause in line
+        assert json.loads(Path("r/run.json").read_text())["outdated"] == dict.fromkeys(outdated, 2)
+    assert ccm(*longer, "--overwrite")[2] == ""
+
+
+def test_only_current_blocks_are_borrowed(ccm, monkeypatch, computed):
+    flags = {"channels": "rayleigh", "methods": "baseline,type1", "trials": 2, "rounds": 2}
+    run_study(**flags, out="lender", workers=1)
+    monkeypatch.setitem(revisions.METHODS, "type1", 0)
+    computed.clear()
+    run_in_terminal(*settings_from(None, flags | {"workers": 1}), lenders=[Path("lender")])
+    assert computed == [range(2)] and ccm("report", "results/run")[2] == ""
+
+
+def test_every_method_has_a_revision():
+    assert revisions.METHODS.keys() == {*METHODS, *BENCHMARKS}

@@ -1,0 +1,40 @@
+"""What a curve's results depend on besides its settings. Each block records it.
+
+Raise a number here with any change that moves results by more than rounding.
+"""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+from ccm_torch.methods.site import shipped_site
+
+SIMULATION = 1  # the channel models, the UEs, the loop and the scores
+METHODS = {
+    "posterior": 1,
+    "tracker": 1,
+    "cutting-plane": 1,
+    "cutting-plane-random": 1,
+    "cutting-plane-principal": 1,
+    "cqi-only": 1,
+    "baseline": 1,
+    "type1": 1,
+    "type2": 1,
+    "perfect": 1,
+    "uplink": 1,
+}
+_USE_CONSTANTS = {"posterior", "tracker"}
+
+
+def revision(method: str, settings: Mapping[str, Any]) -> dict[str, str]:
+    """It imports nothing that `method` names. A user's class may build on any of ours."""
+    named = [part.strip() for part in method.split("+")]
+    parts = named if set(named) <= METHODS.keys() else list(METHODS)
+    found = {
+        "simulation": str(SIMULATION),
+        "algorithm": ", ".join(f"{part} {METHODS[part]}" for part in parts),
+    }
+    # A site file is among the settings, with the shipped constants that it leaves as they are.
+    if (_USE_CONSTANTS & set(parts) or settings.get("shared_pilots")) and "site" not in settings:
+        found["shipped constants"] = hashlib.sha256(repr(shipped_site()).encode()).hexdigest()[:16]
+    return found
