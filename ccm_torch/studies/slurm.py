@@ -81,7 +81,7 @@ def submit(study: Study, execution: Execution, cluster: Cluster, observer: Obser
     shards = [replace(remote, shard=f"{index}/{count}") for index in wanted]
     try:
         queued = executor.submit_array([ShardJob(study, part, tuple(sys.path)) for part in shards])
-    except submitit.core.utils.FailedJobError as error:
+    except (submitit.core.utils.FailedJobError, submitit.core.utils.FailedSubmissionError) as error:
         raise RunError(f"Slurm refused the job: {error}") from error
     for index, job in zip(wanted, queued, strict=True):
         jobs[index] = job.job_id
@@ -102,7 +102,9 @@ def is_queued(folder: ResultFolder) -> bool:
 
 
 def _sbatch_parameters(cluster: Cluster) -> dict[str, Any]:
-    others = [line.removeprefix("--").partition("=") for line in cluster.sbatch]
+    options = (line.removeprefix("--").partition("=") for line in cluster.sbatch)
+    others = {name.replace("-", "_"): value or True for name, _, value in options}
+    cpus = others.pop("cpus_per_task", cluster.cpus or max(1, cluster.gpu_count))
     parameters = {
         "job_name": "ccm",
         "partition": cluster.partition,
@@ -114,10 +116,9 @@ def _sbatch_parameters(cluster: Cluster) -> dict[str, Any]:
         "qos": cluster.qos,
         "constraint": cluster.constraint,
         "setup": list(cluster.setup) or None,
-        "additional_parameters": {
-            name.replace("-", "_"): value or True for name, _, value in others
-        },
-        "cpus_per_task": cluster.cpus or max(1, cluster.gpu_count),
+        "additional_parameters": others,
+        "cpus_per_task": cpus,
+        "srun_args": [f"--cpus-per-task={cpus}"],  # Slurm 22.05 to 23.02 do not pass it on
         "mem": cluster.memory_gb and f"{math.ceil(cluster.memory_gb * 1024)}M",
         "array_parallelism": cluster.parallelism,
         "signal_delay_s": 20,  # nothing needs saving, so the job may use nearly all its time
