@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize, pad
 
 from ccm_torch.core.devices import single_thread, usable_gpus
 from ccm_torch.nr.panel import Panel
@@ -113,6 +114,9 @@ def _model(link: Link, count: int) -> tuple[Any, Any, tuple[int, ...]]:
     if link.model.startswith("cdl-"):
         profile = (link.model[-1].upper(), CDL_DELAY_SPREAD, link.carrier_hz)
         model = tr38901.CDL(*profile, min_speed=speed, max_speed=speed, **arrays)
+        # Sionna draws this heading in three dimensions, but users keep to the ground.
+        drawn = model._get_velocity
+        model._get_velocity = lambda users: speed * normalize(pad(drawn(users)[:, :2], (0, 1)))
         return model, model._cir_gen, (count,)
     scenario = {"uma": tr38901.UMa, "umi": tr38901.UMi, "rma": tr38901.RMa}[link.model]
     indoor_loss = {} if link.model == "rma" else {"o2i_model": "low"}

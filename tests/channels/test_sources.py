@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from ccm_torch.channels.sources import FileSource, ModelSource, _chunk
-from ccm_torch.channels.tr38901 import Link
+from ccm_torch.channels.tr38901 import Drop, Link
 from ccm_torch.files.channel_review import order_warning
 from ccm_torch.nr.panel import Panel
 from tests.support import rayleigh
@@ -62,3 +62,10 @@ def test_a_workers_part_of_a_file_has_the_same_trials_and_neighbours():
     part = source.only(range(3, 5))
     assert torch.equal(draw(part, range(3, 5)), source.factors[3:, 0])
     assert torch.equal(part.neighbours(range(3, 5)), source.factors[[4, 0], 0])
+
+
+@pytest.mark.parametrize("model", ["uma", "cdl-c"])
+def test_users_cross_the_ground_at_the_given_speed(model):
+    velocities = Drop(replace(UMA, model=model), 25, 0)._given[1].velocities[:, 0]
+    torch.testing.assert_close(velocities[:, :2].norm(dim=1), torch.full((25,), UMA.speed_mps))
+    assert (velocities[:, 2] == 0).all() and velocities[:, :2].mean(0).norm() < 0.4 * UMA.speed_mps
