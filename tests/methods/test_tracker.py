@@ -5,7 +5,10 @@ import pytest
 import torch
 
 from ccm_torch import Status
-from tests.support import few_paths, play, precision, record, start, study, walking
+from ccm_torch.methods.site import shipped_site
+from ccm_torch.methods.tracker.long_term import AngularForm
+from ccm_torch.nr.panel import Panel
+from tests.support import CPU, few_paths, play, precision, record, start, study, walking
 
 MOVING = "trial,round,ue,antenna"
 FIELD = {"snr_db": 20, "cqi_step_db": 2}
@@ -56,10 +59,10 @@ def test_it_recovers_from_a_swap():
 
 
 def test_it_predicts_on_through_lost_reports():
-    track = walking(8, 32)
+    track = walking(16, 32)
     loop, user = start("tracker", track[:, 0], **FIELD)
     estimates = [
-        loop.step(*replace(user, channel=track[:, t]).report(loop.pilot), torch.full((8,), t < 25))
+        loop.step(*replace(user, channel=track[:, t]).report(loop.pilot), torch.full((16,), t < 25))
         for t in range(30)
     ]
     last, bridged = estimates[24], estimates[29]
@@ -102,3 +105,11 @@ def test_a_round_that_fails_spoils_neither_the_next_nor_the_other_users():
     assert estimates[0].status.tolist() == [Status.FAILED, Status.SOLVED]
     assert (estimates[2].status == Status.SOLVED).all()
     assert (precision(channel, estimates[-1]) > 0.85).all()
+
+
+def test_the_angular_form_keeps_a_ray_and_drops_the_phase_between_polarisations():
+    constants = replace(shipped_site().tracker, azimuth_blur=0, any_azimuth_share=0)
+    ray = torch.kron((0.7j * torch.arange(4)).exp(), (-0.3j * torch.arange(2)).exp())
+    both = torch.cat([ray, 2j * ray])[None]
+    form = AngularForm(Panel(4, 2), constants, CPU)(both[..., None] * both[:, None].conj())
+    torch.testing.assert_close(form[0], torch.kron(torch.eye(2), ray.outer(ray.conj())) / 16)

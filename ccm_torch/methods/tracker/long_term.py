@@ -2,6 +2,8 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+from torch.nn.utils.rnn import pad_sequence
 
 from ccm_torch.core.batch import choose
 from ccm_torch.core.linalg import eigh, hermitian, identity_like, trace
@@ -31,19 +33,19 @@ class AngularForm:
         places = torch.cartesian_prod(torch.arange(panel.columns), torch.arange(panel.rows))
         across, down = (places[:, None] - places).flatten(0, 1).T
         offsets = (across + panel.columns - 1) * (2 * panel.rows - 1) + down + panel.rows - 1
-        counts = offsets.bincount()[offsets]
         blur = (-constants.azimuth_blur * across.abs()).exp()
         blur = blur * (1 - constants.any_azimuth_share * (across != 0))
-        self.offsets, self.weights = offsets.to(device), (blur / counts).to(device)
-        self.places = offsets.argsort(stable=True).to(device)
-        self.ends = offsets.bincount().cumsum(0).to(device) - 1
+        # The entries at each offset, padded with a zero past the last entry.
+        counts = offsets.bincount()
+        groups = offsets.argsort(stable=True).split(counts.tolist())
+        self.members = pad_sequence(list(groups), True, len(offsets)).to(device)
+        self.offsets, self.weights = offsets.to(device), (blur / counts[offsets]).to(device)
 
     def __call__(self, covariance: Tensor) -> Tensor:
         half = covariance.shape[1] // 2
         both = covariance[:, :half, :half] + covariance[:, half:, half:]
-        # Differences of a running sum, as scattered sums do not repeat exactly on CUDA.
-        running = both.flatten(1)[:, self.places].cumsum(1)[:, self.ends]
-        sums = running.diff(dim=1, prepend=torch.zeros_like(running[:, :1]))
+        # Plain sums, as neither scattered nor running ones repeat exactly on CUDA.
+        sums = pad(both.flatten(1), (0, 1))[:, self.members].sum(2)
         # Averaging along diagonals can leave negative eigenvalues.
         values, vectors = eigh((sums[:, self.offsets] * self.weights).view_as(both))
         form = torch.zeros_like(covariance)
