@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ccm_torch.core.batch import all_finite, choose
 from ccm_torch.methods.protocols import Context, Estimator, Report
-from ccm_torch.nr.catalogue import Catalogue
 from ccm_torch.nr.cqi import TOP_INDEX, CqiScale
+from ccm_torch.nr.panel import MAX_RANK
 
 
 @dataclass(frozen=True)
@@ -20,15 +20,14 @@ class Feedback:
     cqi: Tensor
     received: Tensor
     ri: Tensor | None = None
+    max_rank: int = MAX_RANK
 
 
 class Reader:
     def __init__(self, context: Context, estimator: Estimator) -> None:
         settings, device = context.settings, context.first_pilot.device
         self.scale = CqiScale(settings.cqi_table, device) if settings.cqi_table else None
-        self.catalogue = (
-            Catalogue.of(context.ports, 2, device) if settings.codebook_mode == 2 else None
-        )
+        self.catalogue = context.catalogue if settings.codebook_mode == 2 else None
         self.takes_layers = getattr(estimator, "takes_higher_ranks", False)
         self.takes_top = getattr(estimator, "takes_top_index", True)
 
@@ -41,7 +40,7 @@ class Reader:
         over the first pilot's.
         """
         heard = self._heard(feedback, torch.ones_like(feedback.cqi) if excess is None else excess)
-        heard, usable = replace(heard, power=power), heard.received
+        heard, usable = replace(heard, power=power, max_rank=feedback.max_rank), heard.received
         if heard.ri is not None and not self.takes_layers:
             usable = usable & (heard.ri == 1)
         if heard.cqi_high is not None and not self.takes_top:

@@ -21,7 +21,7 @@ from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.methods.shared_pilots import SharedPilots
 from ccm_torch.methods.site import Site, shipped_site
 from ccm_torch.methods.state import export_state, hands_over_state, import_state
-from ccm_torch.nr.panel import panel_for, port_layout
+from ccm_torch.nr.panel import MAX_RANK, panel_for, port_layout
 from ccm_torch.nr.type1 import codewords
 
 
@@ -87,10 +87,15 @@ class Loop:
         )
 
     def step(
-        self, pmi: Tensor, cqi: Tensor, received: Tensor, ri: Tensor | None = None
+        self,
+        pmi: Tensor,
+        cqi: Tensor,
+        received: Tensor,
+        ri: Tensor | None = None,
+        max_rank: int = MAX_RANK,
     ) -> Estimate:
         """Take the answer to `pilot`, and design the next."""
-        feedback = Feedback(self.designed_pilot, pmi, cqi, received, ri)
+        feedback = Feedback(self.designed_pilot, pmi, cqi, received, ri, max_rank)
         heard, report = self.reader.read(feedback, self._excess_power(), self.power.share)
         estimate = self._estimate(report, heard, received)
         proposed = self.design.next_pilot(estimate, report)

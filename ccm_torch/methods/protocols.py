@@ -14,7 +14,8 @@ from ccm_torch.core.status import Status
 from ccm_torch.core.streams import Streams
 from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.methods.site import Site, shipped_site
-from ccm_torch.nr.panel import Panel
+from ccm_torch.nr.catalogue import Catalogue
+from ccm_torch.nr.panel import MAX_RANK, Panel
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,11 @@ class Context:
     historical_covariance: Tensor | None  # (trials, antennas, antennas), at any scale
     site: Site = field(default_factory=shipped_site)  # the fitted constants
 
+    @cached_property
+    def catalogue(self) -> Catalogue:
+        """The codebooks of every rank."""
+        return Catalogue.of(self.ports, self.settings.codebook_mode, self.first_pilot.device)
+
 
 @dataclass(frozen=True)
 class Report:
@@ -45,6 +51,7 @@ class Report:
     cqi_high: Tensor | None = None
     sinr: Tensor | None = None  # roughly the SINR that the index stands for, as sent
     power: Tensor | None = None  # of the pilot as sent, over the first pilot's; None means 1
+    max_rank: int = MAX_RANK  # no `ri` exceeds it, which is known without asking the device
 
     @property
     def cqi_interval(self) -> tuple[Tensor, Tensor]:

@@ -54,5 +54,5 @@ def import_state(owner: Any, state: Mapping[str, Tensor], prefix: str = "") -> A
 
 def _names(owner: Any) -> list[str]:
     if isinstance(owner, Batch):
-        return [name for name, value in vars(owner).items() if isinstance(value, Tensor | bool)]
+        return [name for name, value in vars(owner).items() if isinstance(value, Tensor | int)]
     return list(owner.STATE)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ccm_torch.nr.cqi import thresholds
 from ccm_torch.nr.panel import Panel
-from ccm_torch.nr.rates import layer_gram, summed_rate
+from ccm_torch.nr.rates import MmseReceiver, as_columns, as_rows, layer_gram, layers_of
 from ccm_torch.nr.type1 import precoders
 
 ENTRIES_AT_ONCE = 2**22  # of H Q W, which a wide band has too many of to hold
@@ -48,8 +48,8 @@ class Handset:
         at_once = max(1, ENTRIES_AT_ONCE // (measured[:, 0, :, 0].numel() * book[:, 0].numel()))
         total = torch.zeros_like(book.real[:, 0, 0])
         for band in measured.split(at_once, 1):
-            layers = [band @ columns.T for columns in book.unbind(2)]
-            total = total + summed_rate(layer_gram(layers, 2), self.snr).sum(1)
+            layers = layers_of(as_rows(band.transpose(1, 2)), as_columns(book))
+            total = total + MmseReceiver(layer_gram(layers), self.snr).summed_rate.sum(1)
         rate, pmi = total.max(1)
         gain = (measured @ book[pmi][:, None]).abs().square().sum((2, 3)).mean(1)
         return rate / measured.shape[1], pmi, gain

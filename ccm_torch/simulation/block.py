@@ -94,7 +94,7 @@ def play(scenario: Scenario, track: Track) -> Iterator[tuple[Loop, Truth, Tensor
     for now, then in track:
         loop = loop or _start(scenario, track, now.channel)
         pmi, cqi, ri = users.report(now, loop.pilot)
-        loop.step(pmi, cqi, everyone, ri)
+        loop.step(pmi, cqi, everyone, ri, min(scenario.settings.max_rank or 1, now.ue_antennas))
         yield loop, then, trace
 
 

@@ -20,6 +20,7 @@ class Truth:
     def __init__(self, channel: Tensor, responses: Tensor | None = None) -> None:
         self.channel = channel  # F, with C = FᴴF
         self._responses = channel[:, None] if responses is None else responses
+        self.ue_antennas = self._responses.shape[2]
 
     @cached_property
     def responses(self) -> Tensor:

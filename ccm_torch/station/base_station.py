@@ -126,7 +126,8 @@ class BaseStation:
         report = inputs.reports(pmi, cqi, received, ri, self._loop.context)
         pmis, cqis, arrived, ranks = (torch.from_numpy(part).to(self._device) for part in report)
         with single_thread(), torch.inference_mode(False):
-            estimate = self._loop.step(pmis, cqis, arrived, ranks if report[3].any() else None)
+            top = int(report[3].max())
+            estimate = self._loop.step(pmis, cqis, arrived, ranks if top else None, top)
             result = StationEstimate(estimate, self._export)
         self._rounds += 1
         if not self._loop.forgets:

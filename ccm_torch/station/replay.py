@@ -78,7 +78,8 @@ class Recording:
                 site=self.site,
             )
             rounds = zip(*(part.unbind(1) for part in recorded), strict=True)
-            return loop, loop.conclude([Feedback(*one) for one in rounds])
+            top = 1 if log.ri is None else int(log.ri.max())
+            return loop, loop.conclude([replace(Feedback(*one), max_rank=top) for one in rounds])
 
 
 def _history(log: Log, settings: Replay) -> Tensor | None:

@@ -73,9 +73,11 @@ class SavedState:
 
 
 def _migrated(state: dict[str, Tensor], version: int) -> dict[str, Tensor]:
-    """Before format 3, a centre's reports had no give of their own."""
+    """Format 3 added the give of a centre's reports, and the highest rank among a sampler's."""
     if version < 3 and (weights := state.get("estimator.problem.weights")) is not None:
-        return state | {"estimator.problem.noise_give": torch.zeros_like(weights)}
+        state["estimator.problem.noise_give"] = torch.zeros_like(weights)
+    if version < 3 and (ranks := state.get("estimator.record.ri")) is not None:
+        state["estimator.record.max_rank"] = torch.tensor(max([1, *ranks.flatten().tolist()]))
     return state
 
 

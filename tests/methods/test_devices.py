@@ -9,6 +9,7 @@ from ccm_torch.diagnostics.launches import count_launches as count
 from ccm_torch.diagnostics.problems import Sample
 from ccm_torch.methods import analytic_centre
 from ccm_torch.methods.names import METHODS
+from ccm_torch.nr.handset import Handset
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type2 import type2_beam
 from ccm_torch.simulation import scores
@@ -68,6 +69,35 @@ def test_whole_rounds_run_on_fake_tensors(method, settings, monkeypatch):
         errors = scores.covariance_errors(truth, estimate.covariance)
         results = (*errors.values(), scores.beam_precision(truth, estimate.beam), loop.pilot)
     assert all(result.device == META and len(result) == 3 for result in results)
+
+
+@pytest.mark.parametrize(("method", "cqi_table"), [("posterior", 2), ("tracker", None)])
+def test_higher_ranks_run_on_fake_tensors(method, cqi_table, monkeypatch):
+    monkeypatch.setattr("ccm_torch.methods.posterior.estimator.EARLY_TRAJECTORIES", 0)
+    monkeypatch.setattr(f"ccm_torch.methods.{method}.estimator.LEAPFROG_STEPS", 2)
+    channel = rayleigh(3, 3, 16).to(META)
+    loop, _ = start(method, channel, cqi_table=cqi_table)
+    user = Handset(Panel(2, 2), META, max_rank=3, mode=1, snr=100, table=cqi_table, offset_db=0)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        pmi, cqi, ri = user.report((channel @ loop.pilot)[:, None])
+        estimate = loop.step(pmi, cqi, ri > 0, ri, max_rank=3)
+    assert loop.estimator.record.max_rank == 3
+    assert estimate.beam.device == META and estimate.beam.shape == (3, 16)
+
+
+@pytest.mark.parametrize("method", ["posterior", "tracker"])
+def test_rank_2_adds_no_wait_to_a_round(method):
+    def waits(rank):
+        loop, _ = start(method, rayleigh(2, 2, 32), cqi_table=2)
+        pmi, cqi, ri = (
+            torch.tensor([5, 90]),
+            torch.tensor([7.0, 9]).double(),
+            torch.tensor([1, rank]),
+        )
+        loop.step(pmi, cqi, ri > 0, ri, max_rank=rank)
+        return count(lambda: loop.step(pmi, cqi, ri > 0, ri, max_rank=rank))[0]
+
+    assert waits(2) == waits(1) <= 2
 
 
 def test_the_type2_benchmark_stays_on_its_device():

@@ -75,6 +75,20 @@ def test_every_method_gets_somewhere_with_a_ue_of_rank_4(method):
     assert results["beam_precision"][:, -1].mean() > 0.3  # a random beam has 0.07
 
 
+@pytest.mark.parametrize("method", ["posterior", "tracker"])
+@pytest.mark.parametrize("own_rank", [1, 2])
+def test_a_neighbours_rank_changes_no_digit_of_an_estimate(method, own_rank):
+    def estimate(neighbours_rank):
+        pilot = first_pilots(ports=4)[3]
+        station = BaseStation(method, pilot, users=2, ue_antennas=4, cqi_table=2)
+        for pmi, cqi in ((3, 9), (11, 7), (6, 10)):
+            found = station.update([pmi, 2], [cqi, 8], ri=[own_rank, neighbours_rank])
+        return found.covariance[0]
+
+    alone, *others = map(estimate, (1, 2, 3, 4))
+    assert all(torch.equal(other, alone) for other in others)
+
+
 @pytest.mark.parametrize(
     ("report", "cause"),
     [

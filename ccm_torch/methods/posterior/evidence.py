@@ -12,7 +12,6 @@ from ccm_torch.methods.noise import MEAN_TO_BEST_GAIN, power_ratio
 from ccm_torch.methods.posterior.layers import Layers
 from ccm_torch.methods.posterior.record import Record
 from ccm_torch.methods.protocols import Context
-from ccm_torch.nr.catalogue import Catalogue
 
 # Even exact reports are softened: with sharper ones the chains do not mix in the time they have.
 SHARPNESS = 20.0  # β
@@ -71,9 +70,8 @@ class Evidence:
 
     def with_layers(self, context: Context, received: Tensor) -> Self:
         """Ready for reports of higher rank, near the chains that give `received`."""
-        record, catalogue = self.record, Catalogue.of(context.ports, 1, received.device)
-        sinr = record.sinr if context.settings.cqi_table else None
-        return replace(self, layers=Layers.of(catalogue, record.ri, record.pmi, sinr, received))
+        indexed = bool(context.settings.cqi_table)
+        return replace(self, layers=Layers.of(context.catalogue, self.record, indexed, received))
 
     def tempered(self, share: float) -> Self:
         """With the newest report at `share` of its sharpness."""

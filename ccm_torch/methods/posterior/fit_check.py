@@ -21,8 +21,7 @@ def misfit(likelihood: Likelihood, evidence: Evidence, rows: Tensor) -> Tensor:
     )
     gains, single = gains + evidence.floor, (record.ri == 1)[:, None]
     lost = leads.amax(0) / gains * evidence.sharpness
-    if record.ranked:  # the other reports' gains are not these, and must not set the scale
-        evidence = evidence.weighed(single.float())
+    evidence = evidence.weighed(single.float())  # the other reports' gains must not set the scale
     missed = evidence.cqi_misfit(gains)[0].square() * evidence.cqi_weight / 2
     return ((lost + missed) * single).sum((1, 2))
 

@@ -1,115 +1,143 @@
-"""The likelihood of reports of rank 2 and up, which maximise a summed rate rather than a gain."""
+"""The likelihood of reports of rank 2 and up, which maximise a summed rate rather than a gain.
 
-from dataclasses import dataclass, replace
+Every report is evaluated, at the highest rank that may occur, and those of rank 1 are masked.
+Picking out the others would wait for the device, and make one trial's shapes depend on the rest.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
 from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ccm_torch.methods.posterior.record import Record
 from ccm_torch.nr.catalogue import Catalogue
-from ccm_torch.nr.rates import Gram, layer_gram, summed_rate
+from ccm_torch.nr.rates import (
+    Entries,
+    MmseReceiver,
+    as_columns,
+    as_rows,
+    layer_gradients,
+    layer_gram,
+    layers_of,
+)
 
-SHORTLIST = 32  # codewords per report: the reported one, and those that come closest in any chain
+SHORTLIST = 16  # codewords per report: the reported one, and its strongest rivals
+SCOUTS = 8  # the chains that look for those, each on one of the catalogue's sparse grids
 ASSUMED_SINR = 10.0  # per layer, where a real-valued CQI does not tell it
 UNKNOWN_SINR_SHARPNESS = 0.25
-
-
-@dataclass(frozen=True)
-class LayeredFit:
-    """One evaluation. The CQI's term needs `gains` before its share of the gradient is known."""
-
-    received: Tensor
-    energy: Tensor  # of the PMIs, per chain
-    gains: Tensor  # g₀ of every report; at a higher rank, the gain that gives its SINR at rank 1
-
-    def gradient(self, pull: Tensor) -> Tensor:
-        """Half that of the energy, with `pull` its slope in each log gain."""
-        with torch.enable_grad():
-            total = self.energy.sum() + (pull * self.gains.log()).sum()
-            return torch.autograd.grad(total, self.received)[0] / 2
+FAINTEST = 1e-4  # a floor on the SINR
 
 
 @dataclass(frozen=True)
 class Layers:
-    """Each trial's reports of higher rank come first along the second axis; the rest is padding."""
+    """Arrays have trials and rounds together on their first axis."""
 
-    rounds: Tensor  # (trials, count): where they stand among all reports
-    ranks: Tensor  # 1 for padding
-    sinr: Tensor | None  # per layer, as the CQI index tells it
-    top: int  # the highest rank
-    candidates: Tensor  # (trials, count, ports, layers · shortlist), the reported one first
+    ranks: Tensor  # (reports, 1)
+    sinr: Tensor  # (reports, 1), per layer
+    sinr_is_known: bool
+    columns: Tensor  # the shortlists, `as_columns`, with the reported codeword first
+    excluded: Tensor  # (reports, 1, shortlist): −∞ for padding, else 0
 
     @classmethod
     def of(
-        cls, catalogue: Catalogue, ri: Tensor, pmi: Tensor, sinr: Tensor | None, received: Tensor
-    ) -> Self | None:
-        """With the shortlists that suit the chains' `received`. It waits for the device."""
-        count, top = torch.stack([(ri > 1).sum(1).max(), ri.max()]).tolist()
-        if not count:
-            return None
-        rounds = (ri > 1).byte().argsort(dim=1, descending=True, stable=True)[:, :count]
-        ranks = ri.gather(1, rounds)
-        reported = catalogue.precoder(ranks, pmi.gather(1, rounds) * (ranks > 1))[..., :top].to(
-            received.dtype
-        )
-        layers = cls(rounds, ranks, None if sinr is None else sinr.gather(1, rounds), top, reported)
-        seen = layers._seen(received, ri.shape[1])
-        snr, rate, _ = layers._operating_point(layers._gram(seen, reported))
+        cls, catalogue: Catalogue, record: Record, sinr_is_known: bool, received: Tensor
+    ) -> Self:
+        """With the shortlists that suit the chains' `received`."""
+        ranks, sinr = record.ri.reshape(-1, 1), record.sinr.reshape(-1, 1)
+        sinr = sinr if sinr_is_known else torch.full_like(sinr, ASSUMED_SINR)
+        own = catalogue.index(ranks, record.pmi.reshape(-1, 1))
+        book = catalogue.precoders[..., : record.max_rank].to(received.dtype)
+        rows = _by_report(received[:, :, :SCOUTS], record.rounds)
+        snr = sinr * ranks / _reported_gain(layer_gram(layers_of(rows, as_columns(book[own]))))
 
-        rivals = (catalogue.ranks > 1) & (catalogue.ranks <= top)
-        book = catalogue.precoders[rivals][..., :top].to(received.dtype)
-        columns = book.permute(1, 2, 0).flatten(1)
-        leads = torch.cat(
-            [
-                (summed_rate(layers._gram(part, columns), scale) - own).amax(2)
-                for part, scale, own in zip(
-                    *(x.split(1, 1) for x in (seen, snr, rate)), strict=True
-                )
-            ],
-            1,
-        )
-        leads = leads.masked_fill(catalogue.ranks[rivals] != ranks[..., None], -torch.inf)
-        fewest = int(catalogue.starts.diff()[1:top].min())
-        chosen = book[leads.topk(min(SHORTLIST - 1, fewest)).indices].permute(0, 1, 3, 4, 2)
-        return replace(layers, candidates=torch.cat([reported[..., None], chosen], 4).flatten(3))
+        length = min(SHORTLIST, max(catalogue.counts[1:])) - 1
+        chosen, leads = own, torch.zeros_like(sinr)
+        for rank in range(2, record.max_rank + 1):
+            grids = catalogue.sparse_grids(rank)
+            rivals, lead = torch.cat(grids), _leads(book[..., :rank], grids, rows, snr[..., None])
+            best = pad(lead.masked_fill_(rivals == own, 0), (0, length)).topk(length)
+            chosen = torch.where(ranks == rank, rivals[best.indices % len(rivals)], chosen)
+            leads = torch.where(ranks == rank, best.values, leads)
+        columns = as_columns(book[torch.cat([own, chosen], 1)])
+        excluded = pad(torch.where(leads > 0, 0.0, -torch.inf), (1, 0))[:, None]
+        return cls(ranks, sinr, sinr_is_known, columns, excluded)
 
-    def evaluate(self, received: Tensor, gains: Tensor, sharpness: Tensor) -> LayeredFit:
+
+def _leads(book: Tensor, grids: Sequence[Tensor], rows: Tensor, snr: Tensor) -> Tensor:
+    """exp(rate) of each codeword, over that of a chain's best, in the chain where it is highest.
+
+    So every chain gets its own best rival listed, and none can drift off unchecked.
+    """
+    leads = []
+    for first, grid in enumerate(grids):
+        scouts = slice(first, None, len(grids))
+        gram = layer_gram(layers_of(rows[..., scouts, :], as_columns(book[grid])))
+        errors = MmseReceiver(gram, snr[:, scouts]).error_product
+        leads.append((errors.amin(2, keepdim=True) / errors).amax(1))
+    return torch.cat(leads, 1)
+
+
+class LayeredFit:
+    """One evaluation. The CQI's term needs `gains` before its share of the gradient is known.
+
+    Rates are compared at the SNR that would give the CQI if the layers did not interfere.
+    """
+
+    def __init__(self, layers: Layers, received: Tensor, gains: Tensor, sharpness: Tensor) -> None:
         """`gains` are those of rank 1, and `sharpness` is β per trial and round."""
-        layered = (self.ranks > 1)[:, None]
-        places = self.rounds[:, None].expand(-1, gains.shape[1], -1)
-        per_nat = sharpness[:, 0].gather(1, self.rounds) / self.ranks
-        if self.sinr is None:
-            per_nat = per_nat * UNKNOWN_SINR_SHARPNESS
-        else:
-            per_nat = per_nat * (1 + 1 / self.sinr)
-        with torch.enable_grad():
-            received = received.detach().requires_grad_()
-            gram = self._gram(self._seen(received, gains.shape[2]), self.candidates)
-            snr, rate, gain = self._operating_point({key: x[..., :1] for key, x in gram.items()})
-            logits = (summed_rate(gram, snr) - rate) * per_nat[..., None, None]
-            energy = (logits.logsumexp(3).mT * layered).sum(2)
-            own = torch.where(layered, gain[..., 0].mT, gains.gather(2, places))
-            return LayeredFit(received, energy, gains.scatter(2, places, own))
+        (trials, chains, rounds), ranks = gains.shape, layers.ranks
+        self.layers, self.shape, self.layered = layers, received.shape, ranks > 1
+        self.amplitudes = layers_of(_by_report(received, rounds), layers.columns)
+        gram = layer_gram(self.amplitudes)
+        self.gain = _reported_gain(gram)
+        self.snr = layers.sinr * ranks / self.gain
+        self.receiver = MmseReceiver(gram, self.snr[..., None])
+        rates = self.receiver.summed_rate
+        per_nat = 1 + 1 / layers.sinr if layers.sinr_is_known else UNKNOWN_SINR_SHARPNESS
+        per_nat = sharpness.reshape(-1, 1) * per_nat * self.layered / ranks
+        self.per_nat = per_nat[..., None]
+        self.logits = torch.addcmul(layers.excluded, rates - rates[..., :1], self.per_nat)
 
-    def _seen(self, received: Tensor, rounds: int) -> Tensor:
-        """(trials, count, rows, chains, ports). Padding is ones, which keeps every rate finite."""
-        by_round = received.unflatten(3, (rounds, -1)).permute(0, 3, 1, 2, 4)
-        seen = by_round.take_along_dim(self.rounds[..., None, None, None], 1)
-        return torch.where((self.ranks > 1)[..., None, None, None], seen, 1.0)
+        own, self.rate_share = self.gain, torch.zeros_like(self.gain)
+        if layers.sinr_is_known:  # the gain that would give the same SINR at rank 1
+            sinr = (rates[..., 0] / ranks).expm1().clamp_min(FAINTEST)
+            own, self.rate_share = sinr / self.snr, (1 + 1 / sinr) / ranks
+        self.gains = torch.where(
+            self.layered.view(trials, 1, rounds), own.view(trials, rounds, chains).mT, gains
+        ).contiguous()
 
-    def _gram(self, seen: Tensor, columns: Tensor) -> Gram:
-        """Entries of (trials, count, chains, codewords)."""
-        amplitudes = (seen.flatten(2, 3) @ columns).view(*seen.shape[:4], self.top, -1)
-        return layer_gram(amplitudes.unbind(4), 2)
+    @property
+    def energy(self) -> Tensor:
+        """Of the PMIs, per chain."""
+        energies = self.logits.logsumexp(2).where(self.layered, 0.0)
+        return energies.view(self.shape[0], -1, self.shape[2]).sum(1)
 
-    def _operating_point(self, reported: Gram) -> tuple[Tensor, Tensor, Tensor]:
-        """The SNR at which the reported codeword gives its CQI, its rate there, and its gain."""
-        ranks = self.ranks[..., None, None]
-        gain = (
-            torch.stack([x for (row, column), x in reported.items() if row == column]).sum(0) + 1e-9
-        )
-        sinr = ASSUMED_SINR if self.sinr is None else self.sinr[..., None, None]
-        snr = sinr * ranks / gain
-        for _ in range(2):
-            snr = snr * sinr / (summed_rate(reported, snr) / ranks).expm1().clamp_min(1e-4)
-        return snr, summed_rate(reported, snr), gain if self.sinr is None else sinr / snr
+    def gradient(self, pull: Tensor) -> Tensor:
+        """Half that of the energy, with `pull` its slope in each log gain."""
+        trials, rows, chains, _ = self.shape
+        pull = pull.mT.reshape(-1, chains) * self.layered
+        weights = self.logits.softmax(2).mul_(self.per_nat)
+        weights[..., 0].addcmul_(pull, self.rate_share).sub_(self.per_nat[..., 0])
+        slope, in_snr = self.receiver.slopes(weights.mul_(self.snr[..., None]))
+        in_gain = (pull - in_snr.sum(2) / self.snr) / self.gain
+        for layer in self.receiver.indices:
+            slope[layer, layer][..., 0].add_(in_gain)
+        parts = zip(layer_gradients(self.amplitudes, slope), self.layers.columns, strict=True)
+        total = reduce(Tensor.add_, (torch.bmm(part.flatten(1, 3), to.mT) for part, to in parts))
+        both = total.view(torch.complex64).view(trials, -1, 2, rows, chains, total.shape[2] // 2)
+        gradient = both[:, :, 0].add(both[:, :, 1], alpha=1j)
+        return gradient.permute(0, 2, 3, 1, 4).reshape(self.shape)
+
+
+def _by_report(received: Tensor, rounds: int) -> Tensor:
+    """`as_rows` of (trials, rows, chains, rounds · ports), with the reports first."""
+    return as_rows(received.unflatten(3, (rounds, -1)).permute(0, 3, 1, 2, 4).flatten(0, 1))
+
+
+def _reported_gain(gram: Entries) -> Tensor:
+    gains = [values[..., 0] for (row, column), values in gram.items() if row == column]
+    return reduce(torch.add, gains) + 1e-9

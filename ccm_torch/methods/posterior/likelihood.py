@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ccm_torch.core.linalg import abs2, as_reals
 from ccm_torch.methods.posterior.evidence import Evidence
+from ccm_torch.methods.posterior.layers import LayeredFit
 from ccm_torch.nr.atoms import atom_expansion
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type1 import codewords, index_ranges
@@ -57,8 +58,8 @@ class Likelihood:
         steepness = (steepness if single is None else steepness * single).view(-1)
         logits = torch.addmm(self.log_counts, self.leads, power.mul_(steepness))
         shares = logits.softmax(0)
-        layered = layers.evaluate(received, gains, evidence.sharpness) if layers else None
-        gains = layered.gains.detach() if layered else gains
+        layered = LayeredFit(layers, received, gains, evidence.sharpness) if layers else None
+        gains = layered.gains if layered else gains
         misfit, pull = evidence.cqi_misfit(gains)
 
         slope = torch.mm(self.leads_adjoint, shares)
@@ -73,7 +74,7 @@ class Likelihood:
             return None, gradient, gains
         log_sum = (logits.amax(0) - shares.amax(0).log()).view_as(gains)
         energy = log_sum.addcmul_(misfit.square(), evidence.cqi_weight, value=0.5).sum(2)
-        return energy + layered.energy.detach() if layered else energy, gradient, gains
+        return energy + layered.energy if layered else energy, gradient, gains
 
     def surprise(self, predicted: Tensor, evidence: Evidence) -> Tensor:
         """By how many standard deviations the newest log CQI exceeds what the chains `predicted`.

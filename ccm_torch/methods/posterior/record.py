@@ -29,7 +29,7 @@ class Record(Batch):
     ri: Tensor
     pmi: Tensor
     sinr: Tensor
-    ranked: bool  # whether any report came with a rank
+    max_rank: int  # no report so far has exceeded it
 
     @classmethod
     def empty(cls, context: Context) -> Self:
@@ -62,15 +62,14 @@ class Record(Batch):
         pilots, log_cqi, width, open_end, noise, received, ri, pmi, sinr = (
             x[:, None] for x in fields
         )
-        return cls(
-            pilots, log_cqi, width, open_end, noise, received, ri, pmi, sinr, report.ri is not None
-        )
+        max_rank = 1 if report.ri is None else min(report.max_rank, context.ports.size)
+        return cls(pilots, log_cqi, width, open_end, noise, received, ri, pmi, sinr, max_rank)
 
     def joined(self, later: Self, keep: int | None = None) -> Self:
         """With `later` appended; only the last `keep` rounds, if given."""
         first = 0 if keep is None else max(0, self.rounds + 1 - keep)
         both = self._map(lambda old, new: torch.cat([old[:, first:], new], 1).contiguous(), later)
-        return replace(both, ranked=self.ranked or later.ranked)
+        return replace(both, max_rank=max(self.max_rank, later.max_rank))
 
     @property
     def rounds(self) -> int:

@@ -58,6 +58,6 @@ class Sampling:
         return chains, halfway
 
     def _near(self, density: Density, value: Tensor) -> Evidence:
-        if not self.evidence.record.ranked:
+        if self.evidence.record.max_rank == 1:
             return self.evidence
         return self.evidence.with_layers(self.context, density.received(value))
