@@ -27,8 +27,8 @@ def warranted_give(context: Context, report: Report, trace: Tensor) -> Tensor:
     settings, (low, high) = context.settings, report.cqi_interval
     sent = squared_norm(context.first_pilot) * (1 if report.power is None else report.power)
     floor = power_ratio(settings.snr_db) * trace / context.panel.size
-    noise = MEAN_TO_BEST_GAIN * power_ratio(settings.ceq_db)
-    noise = noise + floor * squared_norm(report.pilot) / (sent * report.cqi)
+    noise = floor * squared_norm(report.pilot) / (sent * report.cqi)
+    noise = noise + MEAN_TO_BEST_GAIN * power_ratio(settings.ceq_db)
     step = math.log(10) / 10 * (settings.cqi_step_db or 0)
     width = (high / low).log().clamp_max(OPEN_WIDTH) + step
     return torch.sqrt(NOISE_DEVIATIONS**2 * noise + width.square() / 12)

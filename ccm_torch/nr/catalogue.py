@@ -65,4 +65,4 @@ def _tables(layout: Panel, mode: int) -> tuple[tuple[Tensor, ...], tuple[int, ..
 
 def _by_grid(layout: Panel, rank: int) -> Tensor:
     i11, i12, _, _ = torch.cartesian_prod(*map(torch.arange, pmi_ranges(layout, rank, 1))).T
-    return ((i11 + 2 * i12) % 4).argsort(stable=True)
+    return torch.argsort((i11 + 2 * i12) % 4, stable=True)

@@ -116,7 +116,8 @@ def advance(
     off_rows = (system.target - system.rows.apply(direction.step)).addcmul_(
         system.rows.compliance, multipliers
     )
-    transform, diagonal, gap = _rescale(*(system.origin + lengths * steps), keep_dual)
+    primal, dual = system.origin + lengths * steps
+    transform, diagonal, gap = _rescale(primal, dual, keep_dual)
     (primal_length, dual_length), length = lengths, lengths.amin(0)
     slack, price = point.slack.lerp(slack, primal_length), point.price.lerp(price, dual_length)
     centred = point.weights(problem) / slack

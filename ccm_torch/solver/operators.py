@@ -27,7 +27,7 @@ def planar(rows: Tensor) -> Tensor:
 def planar_product(rows: Tensor, matrices: Tensor) -> Tensor:
     """`planar` of a batched complex product, as one real product."""
     as_real = planar(torch.stack([matrices, 1j * matrices], 2)).flatten(3).flatten(1, 2)
-    return torch.bmm(as_reals(rows), as_real).unflatten(2, (2, -1))
+    return torch.unflatten(torch.bmm(as_reals(rows), as_real), 2, (2, -1))
 
 
 class RivalGains:
