@@ -40,6 +40,9 @@ class Batch:
             fields[name] = value
         return type(self)(**fields)
 
+    def clone(self) -> Self:
+        return self._map(torch.clone)
+
     def take(self, trials: Tensor) -> Self:
         return self._map(lambda value: value.index_select(0, trials))
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from ccm_torch.core.batch import all_finite
@@ -22,6 +23,13 @@ def solve_centre(problem: Problem, start: Point, wanted: Tensor | None = None) -
     Exact reports are relaxed only on proof that no covariance fits them. Noisy ones are relaxed as
     soon as the fast steps find no centre with room around it. The work is bounded.
     """
+    # Inference mode makes each of the many small operations cheaper. The copy is an ordinary one.
+    with torch.inference_mode():
+        solution = _solve(problem, start, wanted)
+    return solution.clone()
+
+
+def _solve(problem: Problem, start: Point, wanted: Tensor | None) -> Solution:
     lower_bound = trace_lower_bound(problem)
     usable = all_finite(problem.probes) & all_finite(problem.weights)
     usable &= lower_bound * problem.probes.shape[-1] >= FAINTEST_REPORTS
