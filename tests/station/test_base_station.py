@@ -121,6 +121,25 @@ def test_a_state_of_format_2_opens_and_goes_on():
     assert station.update([1, 2], [7, 15]).status.tolist() == [Status.SOLVED] * 2
 
 
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_saved_centre_of_noisy_reports_goes_on_relaxed(version):
+    station = BaseStation.load(ROOT / f"tests/data/format_{version}_noisy_centre.npz")
+    before = station.estimate.covariance
+    assert station.rounds == 4
+    beams = station.pilot @ type1_codebook(2, 1).numpy()
+    gains = (beams.conj() * (before @ beams)).real.sum(1)
+    after = station.update(gains.argmax(1), gains.max(1))
+    assert after.status.tolist() == [Status.RELAXED] * 2 and (after.kkt_residual < 1e-6).all()
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_saved_posterior_still_weighs_its_reports_of_rank_2(version):
+    station = BaseStation.load(ROOT / f"tests/data/format_{version}_rank_2.npz")
+    assert station.update([1, 2], [7, 9]).status.tolist() == [Status.SOLVED] * 2
+    station.save("state.npz")
+    assert np.load("state.npz")["state/estimator.record.max_rank"] == 2
+
+
 def test_another_method_replays_the_saved_reports():
     station = BaseStation("posterior", PILOT, users=3)
     for _ in range(3):
