@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ccm_torch.core.devices import single_thread
 from ccm_torch.core.limits import MAX_ROUNDS
+from ccm_torch.diagnostics.cases import CASES, as_flags
 from ccm_torch.diagnostics.launches import count_launches
 from ccm_torch.diagnostics.meters import product_rate
 from ccm_torch.reporting.statistics import Row
@@ -20,7 +21,6 @@ from ccm_torch.simulation.truth import Track
 from ccm_torch.studies.curves import plan_curves
 from ccm_torch.studies.settings import Study
 
-METHODS = ("cutting-plane", "posterior")
 LAUNCH_ROUNDS = 35
 LONG_RUN_USERS = 2
 EARLY_ROUND, TIMED_ROUNDS = 50, 24
@@ -28,14 +28,15 @@ EARLY_ROUND, TIMED_ROUNDS = 50, 24
 
 def launch_counts(device: torch.device, trials: int) -> Iterator[Row]:
     """Per round of one block, from the UE's report to the next pilot and the beam."""
-    for method in (*METHODS, "tracker"):
-        rounds = _rounds(Study(methods=(method,), rounds=LAUNCH_ROUNDS), trials, device)
+    for method, variant in [*CASES, ("tracker", {})]:
+        rounds = _rounds(Study(methods=(method,), rounds=LAUNCH_ROUNDS, **variant), trials, device)
         next(rounds)  # it also builds the method
         waits, operations = np.array(
             [count_launches(partial(next, rounds)) for _ in range(LAUNCH_ROUNDS - 1)]
         ).T
         yield {
             "method": method,
+            "flags": as_flags(variant),
             "trials": trials,
             "operations_per_round": float(operations.mean()),
             "most_operations": int(operations.max()),

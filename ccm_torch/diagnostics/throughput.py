@@ -10,6 +10,7 @@ import torch
 
 from ccm_torch.core.devices import resolve_devices
 from ccm_torch.core.status import Status
+from ccm_torch.diagnostics.cases import CASES, as_flags
 from ccm_torch.diagnostics.meters import PeakMemory, in_fresh_process, product_rate
 from ccm_torch.diagnostics.settings import Bench
 from ccm_torch.execution.settings import Execution
@@ -27,15 +28,13 @@ SIZE_TRIALS = 4
 
 
 def study_costs(bench: Bench) -> Iterator[Row]:
-    cases = [(method, ue_antennas, 1) for method in METHODS for ue_antennas in (2, 1)]
+    cases = [(method, variant, 1) for method, variant in CASES]
     if bench.scaling:
-        cases += [(method, 2, 10) for method in METHODS]
+        cases += [(method, {}, 10) for method in METHODS]
     execution = Execution(device=bench.device, workers=bench.workers)
-    for method, ue_antennas, factor in cases:
-        study = Study(methods=(method,), ue_antennas=ue_antennas, trials=factor * bench.trials)
-        yield study_cost(study, execution)
-    if bench.scaling:
-        yield study_cost(Study(methods=METHODS[:1], ceq_db=10, trials=10 * bench.trials), execution)
+    for method, variant, factor in cases:
+        study = Study(methods=(method,), trials=factor * bench.trials, **variant)
+        yield {"method": method, "flags": as_flags(variant)} | study_cost(study, execution)
 
 
 def study_cost(study: Study, execution: Execution) -> Row:

@@ -85,9 +85,9 @@ def test_check_passes_and_notices_a_wrong_reference(ccm, monkeypatch):
 
 
 def test_bench_writes_consistent_figures(ccm, monkeypatch):
-    monkeypatch.setattr(throughput, "METHODS", ("baseline",))
+    monkeypatch.setattr(throughput, "CASES", [("baseline", {"ceq_db": 10})])
     monkeypatch.setattr(rounds, "EARLY_ROUND", 5)
-    monkeypatch.setattr(rounds, "METHODS", ())
+    monkeypatch.setattr(rounds, "CASES", [])
     monkeypatch.setattr(rounds, "LAUNCH_ROUNDS", 3)
     monkeypatch.setattr(rounds, "product_rate", lambda places: 50.0)
     monkeypatch.setattr(throughput, "product_rate", lambda places: 50.0)
@@ -95,6 +95,7 @@ def test_bench_writes_consistent_figures(ccm, monkeypatch):
     figures = json.loads(Path("b.json").read_text())
     row = figures["studies"][0]
     assert row["gflop_equivalents_per_trial"] == pytest.approx(row["seconds"] * 25, rel=0.01)
+    assert row["flags"] == "--ceq-db 10"
     assert figures["hardware"]["device"] == "cpu"
     assert figures["launches"][0]["most_waits"] == 2
     (tracker,) = figures["tracker"]

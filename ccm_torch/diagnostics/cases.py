@@ -1,0 +1,21 @@
+"""The settings under which `ccm bench` measures each method, beside the defaults."""
+
+from collections.abc import Mapping
+from typing import Any
+
+HANDSET = {"cqi_table": 2, "data_snr_db": 30}
+CASES: list[tuple[str, dict[str, Any]]] = [
+    ("cutting-plane", {}),
+    ("cutting-plane", {"ue_antennas": 1}),
+    ("cutting-plane", {"ceq_db": 10}),
+    ("cutting-plane", {"ceq_db": 0}),
+    ("cutting-plane", {"snr_db": 20, "cqi_step_db": 2}),
+    ("posterior", {}),
+    ("posterior", {"ue_antennas": 1}),
+    ("posterior", HANDSET),
+    ("posterior", HANDSET | {"max_rank": 2}),
+]
+
+
+def as_flags(variant: Mapping[str, Any]) -> str:
+    return " ".join(f"--{name.replace('_', '-')} {value}" for name, value in variant.items())
