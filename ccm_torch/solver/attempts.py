@@ -25,8 +25,9 @@ from ccm_torch.solver.verdicts import (
 
 # Gradient iterations of each step. They are fixed, so that none waits for the device.
 ROUGH_ITERATIONS = (2, 2, 3, 5, 6, 8, 8, 12, 12, 12)
-FINE_ITERATIONS = (9, 9, 12, 12) + (24,) * 8
-ROUGH_TOLERANCE = 3e-3  # from here one fine step mostly reaches the centre
+FINE_ITERATIONS = (8, 5, 9, 12) + (24,) * 8
+ROUGH_TOLERANCE = 3e-3  # from here one fine step mostly reaches the centre,
+LATE_TOLERANCE = 3e-2  # and from here two; late trials share the second rather than a rough one
 DUAL_STEPS = 3  # the first steps, in which C and Z part ways
 SURE_STEPS = 4  # hardly a trial is done sooner, so nobody looks
 DOUBTFUL_STEPS = 6  # from here on, a contradiction is looked for
@@ -102,7 +103,8 @@ def rough_step(problem: Problem, state: Solution, done: int) -> Solution:
     equations = linearise(problem, state.point, STIFF_ROWS * min(1 + doubts, 3))
     direction = descend(equations.system, ROUGH_ITERATIONS[done])
     moved = advance(problem, state.point, equations, direction, keep_dual=done < DUAL_STEPS)
-    state = _concluded(problem, state, *moved, ROUGH_TOLERANCE)
+    goal = ROUGH_TOLERANCE if done < SURE_STEPS else LATE_TOLERANCE
+    state = _concluded(problem, state, *moved, goal)
     if done >= SURE_STEPS - 1:
         state = _unless_cramped(problem, state)
     return _unless_hopeless(problem, state) if doubts else state
