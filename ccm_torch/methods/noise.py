@@ -19,16 +19,17 @@ def power_ratio(decibels: float | None) -> float:
     return 0.0 if decibels is None else 10 ** (-decibels / 10)
 
 
-def warranted_give(context: Context, report: Report, trace: Tensor) -> Tensor:
-    """The share by which a relaxed centre may miss this report; 0 if no noise was declared.
-
-    `trace` is that of C, against which the noise floor is set.
-    """
-    settings, (low, high) = context.settings, report.cqi_interval
+def floor_share(context: Context, report: Report, trace: Tensor) -> Tensor:
+    """The gain that the noise floor adds, over the reported one. `trace` is that of C."""
     sent = squared_norm(context.first_pilot) * (1 if report.power is None else report.power)
-    floor = power_ratio(settings.snr_db) * trace / context.panel.size
-    noise = floor * squared_norm(report.pilot) / (sent * report.cqi)
-    noise = noise + MEAN_TO_BEST_GAIN * power_ratio(settings.ceq_db)
+    floor = power_ratio(context.settings.snr_db) * trace / context.panel.size
+    return floor * squared_norm(report.pilot) / (sent * report.cqi)
+
+
+def warranted_give(context: Context, report: Report, trace: Tensor) -> Tensor:
+    """The share by which a relaxed centre may miss this report; 0 if no noise was declared."""
+    settings, (low, high) = context.settings, report.cqi_interval
+    noise = floor_share(context, report, trace) + MEAN_TO_BEST_GAIN * power_ratio(settings.ceq_db)
     step = math.log(10) / 10 * (settings.cqi_step_db or 0)
     width = (high / low).log().clamp_max(OPEN_WIDTH) + step
     return torch.sqrt(NOISE_DEVIATIONS**2 * noise + width.square() / 12)

@@ -88,3 +88,9 @@ def test_a_noisy_log_at_fixed_power_keeps_its_beam_and_a_low_b_is_named(ccm, exa
     assert (status, errors) == (0, "") and precision(channel, beams).mean() > 0.85
     assert all(exact_steps)
     assert "a trace over b" in ccm(*command, "--trace-bound", 0.1, "--out", "low.npz")[2]
+
+
+def test_designed_pilots_leave_a_sector_whose_weak_directions_are_under_the_noise_floor():
+    channel = rayleigh(8, 1, 8)
+    estimates = play(*start("cutting-plane", channel, ports=4, panel="4x1", snr_db=30), 40)
+    assert precision(channel, estimates[-1]).mean() > 0.8  # the sector holds about 0.6
