@@ -10,15 +10,18 @@ from ccm_torch.methods.posterior.target import Posterior
 from tests.support import few_paths, play, precision, rayleigh, start
 
 
-@pytest.mark.parametrize("handset", [{}, {"cqi_table": 2, "max_rank": 2}], ids=["gains", "indices"])
+@pytest.mark.parametrize(
+    "handset",
+    [{}, {"max_rank": 2}, {"cqi_table": 2, "max_rank": 2}, {"cqi_table": 2, "max_rank": 4}],
+)
 def test_the_hand_written_gradient_matches_finite_differences(handset):
-    channel = few_paths(2, rows=2)
+    channel = few_paths(2, rows=handset.get("max_rank", 2))
     loop, user = start(
         "posterior", channel, ceq_db=15, snr_db=20, history=channel.mH @ channel, **handset
     )
-    for pmi, cqi, ri in (
-        [(3, 7, 1), (400, 9, 2), (70, 15, 1), (9, 0, 2), (5, 6, 1)] if handset else []
-    ):
+    top, lowest = handset.get("max_rank"), 0 if "cqi_table" in handset else 0.5
+    reports = [(3, 7, 1), (300, 9, top), (70, 15, 1), (9, lowest, 2), (5, 6, 1)]
+    for pmi, cqi, ri in reports if handset else []:
         loop.step(*(torch.tensor([x, x]) for x in (pmi, float(cqi), True, ri)))
     play(loop, user, 0 if handset else 4)
     own = loop.estimator

@@ -28,7 +28,6 @@ from ccm_torch.nr.rates import (
 SHORTLIST = 16  # codewords per report: the reported one, and its strongest rivals
 SCOUTS = 8  # the chains that look for those, each on one of the catalogue's sparse grids
 ASSUMED_SINR = 10.0  # per layer, where a real-valued CQI does not tell it
-UNKNOWN_SINR_SHARPNESS = 0.25
 FAINTEST = 1e-4  # a floor on the SINR
 
 
@@ -97,8 +96,7 @@ class LayeredFit:
         self.snr = layers.sinr * ranks / self.gain
         self.receiver = MmseReceiver(gram, self.snr[..., None])
         rates = self.receiver.summed_rate
-        per_nat = 1 + 1 / layers.sinr if layers.sinr_is_known else UNKNOWN_SINR_SHARPNESS
-        per_nat = sharpness.reshape(-1, 1) * per_nat * self.layered / ranks
+        per_nat = sharpness.reshape(-1, 1) * (1 + 1 / layers.sinr) * self.layered / ranks
         self.per_nat = per_nat[..., None]
         self.logits = torch.addcmul(layers.excluded, rates - rates[..., :1], self.per_nat)
 
