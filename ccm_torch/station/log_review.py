@@ -8,11 +8,12 @@ import torch
 
 from ccm_torch.core.status import Status
 from ccm_torch.files.arrays import Array
+from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.posterior.estimator import PosteriorMean
+from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.station.replay import Recording, least_traces
 
 CHECKED_TRIALS, CHECKED_ROUNDS = 4, 40
-NOISY_EXCESS = 2.0  # a report that calls for a trace this far over b is not just noisy
 CLEARLY_BETTER = 10.0  # in the reports' energy; chance gives a few units
 
 
@@ -42,7 +43,9 @@ def review(recording: Recording, results: dict[str, Array], device: torch.device
             )
         elif "trace_bound" in results and not recording.settings.cqi_table:
             least = least_traces(log, recording.settings)
-            if low := int((least > NOISY_EXCESS * results["trace_bound"]).sum()):
+            if low := int(
+                (least > _noisy_excess(recording.settings) * results["trace_bound"]).sum()
+            ):
                 yield (
                     f"in {low} of {status.size} trials the reports show a trace over b, of up to "
                     f"{least.max():.2g}; check --trace-bound"
@@ -60,6 +63,12 @@ _MOVED = (
     "fit no fixed channel: if the users moved, use --method tracker; "
     "else check that each report meets its own pilot, and state any noise"
 )
+
+
+def _noisy_excess(settings: MethodSettings) -> float:
+    """About the most by which noise and rounding raise a gain."""
+    noise = power_ratio(settings.ceq_db) + power_ratio(settings.snr_db)
+    return (1 + math.sqrt(noise)) ** 2 * math.pow(10, (settings.cqi_step_db or 0) / 20)
 
 
 def _judged(sample: Recording, device: torch.device) -> tuple[float, int]:

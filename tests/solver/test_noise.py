@@ -87,7 +87,7 @@ def test_a_noisy_log_at_fixed_power_keeps_its_beam_and_a_low_b_is_named(ccm, exa
     beams = type("Found", (), {"beam": torch.from_numpy(np.load("c.npz")["beam"])})
     assert (status, errors) == (0, "") and precision(channel, beams).mean() > 0.85
     assert all(exact_steps)
-    assert "a trace over b" in ccm(*command, "--trace-bound", 0.1, "--out", "low.npz")[2]
+    assert "a trace over b" in ccm(*command, "--trace-bound", 0.4, "--out", "low.npz")[2]
 
 
 def test_designed_pilots_leave_a_sector_whose_weak_directions_are_under_the_noise_floor():
