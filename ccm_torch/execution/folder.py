@@ -56,23 +56,28 @@ class ResultFolder:
                 f"{self.path} holds another study ({'; '.join(differences)}); "
                 "choose another --out, or give --overwrite"
             )
-        self._remark_on_changes(wanted, held, notify)
+        outdated = self._outdated(wanted, held, notify)
         size = held.block_size if keep_block_size else wanted.block_size
-        wanted = replace(wanted, block_size=size, timings=held.timings, outdated=held.outdated)
+        wanted = replace(wanted, block_size=size, timings=held.timings, outdated=outdated)
         wanted.write(self.manifest_path)
         self._remove_abandoned()
         return wanted
 
-    def _remark_on_changes(self, wanted: Manifest, held: Manifest, notify: Notify) -> None:
-        """Before any long work. The results say which trials it concerns, every time."""
+    def _outdated(self, wanted: Manifest, held: Manifest, notify: Notify) -> dict[str, int]:
+        """Trials by label, from the manifests: a shard says so too, and reads no other's block."""
         before = {curve.fingerprint: curve.revision for curve in held.curves}
         kept = [curve for curve in wanted.curves if any(self._listed(curve.fingerprint))]
-        changed = [c.label for c in kept if before.get(c.fingerprint, c.revision) != c.revision]
-        if changed:
-            notify(f"keeping outdated blocks of {', '.join(changed)}; --overwrite discards them")
+        outdated = held.outdated | {
+            curve.label: sum(len(trials) for trials, _ in self._listed(curve.fingerprint))
+            for curve in kept
+            if before.get(curve.fingerprint, curve.revision) != curve.revision
+        }
+        if outdated:
+            notify(f"keeping outdated blocks of {', '.join(outdated)}; --overwrite discards them")
         then, now = (one.versions.get("ccm_torch") for one in (held, wanted))
         if kept and then != now:
             notify(f"the finished blocks are from ccm_torch {then}, and this is {now}")
+        return outdated
 
     def write_block(self, curve: CurveRecord, trials: range, results: Mapping[str, Array]) -> None:
         path = self._made(curve.fingerprint) / f"{trials.start:08}-{trials.stop:08}.npz"

@@ -38,7 +38,7 @@ class Results:
             for cause, count in causes.items():
                 yield (
                     f"{count} of the {len(self.trials[label]['trial'])} trials of {label} are "
-                    f"outdated: {cause}; give --overwrite to compute them anew"
+                    f"outdated: {cause}; `ccm run --overwrite` computes them anew"
                 )
         for label, arrays in self.trials.items():
             status = arrays.get("status", np.zeros((0, 0)))

@@ -205,3 +205,23 @@ def test_only_current_blocks_are_borrowed(ccm, monkeypatch, computed):
 
 def test_every_method_has_a_revision():
     assert revisions.METHODS.keys() == {*METHODS, *BENCHMARKS}
+
+
+def test_a_shard_names_the_outdated_blocks_that_it_adds_to(ccm, monkeypatch):
+    command = [
+        "run",
+        "--channels",
+        "rayleigh",
+        "--methods",
+        "baseline",
+        "--rounds",
+        2,
+        "--out",
+        "r",
+    ]
+    ccm(*command, "--trials", 2, "--block-size", 2)
+    monkeypatch.setitem(revisions.METHODS, "baseline", 0)
+    for shard in ("0/4", "1/4"):
+        assert "keeping outdated blocks" in "".join(
+            ccm(*command, "--trials", 8, "--shard", shard)[1:]
+        )
