@@ -24,7 +24,7 @@ GIVE = 0.02  # of a relaxed trial, unless its noise warrants more
 # Heavier barriers would push a noisy report further than its noise can have moved it. The cap also
 # frees the relaxed centre from the scale of the pilots, and keeps it within reach of fast steps.
 NOISY_WEIGHT = 0.05
-LEAST_GIVE = 1e-11  # of any trial, so that reports which repeat do not clash in rounding
+LEAST_GIVE = 1e-14  # of any trial, so that reports which repeat do not clash in rounding
 
 
 @dataclass(frozen=True)

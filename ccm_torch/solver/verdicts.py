@@ -7,11 +7,11 @@ from ccm_torch.core.linalg import abs2, from_coordinates, squared_norm, to_coord
 from ccm_torch.solver.multipliers import combined_constraints
 from ccm_torch.solver.newton import Linearisation
 from ccm_torch.solver.point import Point
-from ccm_torch.solver.problem import LEAST_GIVE, Problem
+from ccm_torch.solver.problem import Problem
 
 POINT_WIDTH = 1e-5  # a set this narrow, relative to ‖C‖_F, is a point
 # Where the reports leave a single point, the centre misses them by up to this much.
-POINT_INFEASIBILITY = LEAST_GIVE**0.5
+POINT_INFEASIBILITY = 3e-6
 LARGEST_STRAIN = 1.5  # a report's multiplier times the δ that its noise warrants
 ROUNDING = 1e-9  # reports that can be met to this share do not contradict each other
 # Under this a · N_A / b, the centre is b's leftover power and nothing else, and out of reach.

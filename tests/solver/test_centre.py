@@ -16,7 +16,7 @@ from ccm_torch.solver.point import Point
 from ccm_torch.solver.reference import cvxpy_centre, cvxpylayers_centre, polish
 from ccm_torch.solver.verdicts import trace_lower_bound
 from ccm_torch.solver.whole_log import solve_log
-from tests.support import CPU, few_paths, record
+from tests.support import CPU, few_paths, rayleigh, record
 
 
 @pytest.mark.parametrize("reference", [cvxpy_centre, cvxpylayers_centre])
@@ -36,6 +36,16 @@ def test_the_centre_matches_the_references(reference, rounds, antennas, ports, b
     assert exact.imag.norm() > 0.1 * exact.norm()
     assert (trace(exact) > 0.999) == active
     assert relative_error(solution.point.covariance, exact) < 1e-4
+
+
+def test_reports_on_nearly_the_same_pilot_each_count():
+    sample, codebook = Sample.draw(1, 2, 8, Panel(2, 1)), codewords(Panel(2, 1))
+    pilots = sample.pilots[:, :1] + 3e-5 * sample.pilots
+    cqi, pmi = (rayleigh(1, 2, 8)[:, None] @ pilots @ codebook).abs().square().sum(2).max(-1)
+    sample = replace(sample, pilots=pilots, pmi=pmi, cqi=cqi)
+    found = sample.solve(CPU).point.covariance
+    exact = polish(sample.instance(0), found[0].numpy())
+    assert relative_error(found, torch.from_numpy(exact)) < 1e-4
 
 
 def test_the_centre_matches_dense_newton_steps_on_eight_ports():
