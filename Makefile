@@ -22,7 +22,7 @@ site: $(READY)
 	$(BIN)/ccm fit experiments/site/tracker_*.toml --no-search --out $(SITE)
 
 test: $(READY)
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 test-slurm: $(READY)
 	$(BIN)/python -m pytest -m slurm
