@@ -12,7 +12,7 @@ class Count(Batch):
     running: torch.Tensor
 
 
-@pytest.mark.parametrize(("unwatched", "first_sizes"), [(0, [3, 3, 2, 1, 1]), (3, [3, 3, 3, 3, 1])])
+@pytest.mark.parametrize(("unwatched", "first_sizes"), [(0, [3, 3, 2, 1, 1]), (3, [4, 4, 4, 1, 1])])
 def test_each_trial_stops_by_itself_and_none_runs_past_the_limit(unwatched, first_sizes):
     sizes = []
 
