@@ -10,8 +10,8 @@ from ccm_torch.cli.display import say
 from ccm_torch.core.devices import describe_device, resolve_devices
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.status import Status
-from ccm_torch.files.arrays import write_arrays
 from ccm_torch.files.atomic import ensure_writable
+from ccm_torch.files.containers.arrays import write_arrays
 from ccm_torch.station.cautions import panel_cautions
 from ccm_torch.station.log_review import review
 from ccm_torch.station.replay import Recording, estimate_from_log

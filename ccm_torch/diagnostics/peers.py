@@ -11,7 +11,7 @@ import torch
 from ccm_torch.core.errors import import_extra
 from ccm_torch.diagnostics.meters import in_fresh_process
 from ccm_torch.diagnostics.problems import Sample, relative_error
-from ccm_torch.files.arrays import Array
+from ccm_torch.files.containers.arrays import Array
 from ccm_torch.nr.atoms import atom_expansion
 from ccm_torch.reporting.statistics import Row
 from ccm_torch.solver.reference import RealModel, dense_rows, from_coordinates, polish

@@ -14,8 +14,8 @@ import numpy as np
 from ccm_torch.core.errors import InputError, RunError
 from ccm_torch.execution.blocks import Block
 from ccm_torch.execution.manifest import CurveRecord, Manifest
-from ccm_torch.files.arrays import Array, write_arrays
 from ccm_torch.files.atomic import PARTIAL_SUFFIX, ensure_writable
+from ccm_torch.files.containers.arrays import Array, write_arrays
 
 SUMMARY, STOPPING, TRIALS = "summary.csv", "stopping.csv", ("trials.npz", "trials.mat")
 PLOT_SUFFIXES = (".png", ".pdf")

@@ -9,7 +9,7 @@ import torch
 
 from ccm_torch.core.devices import describe_device, is_out_of_memory, single_thread
 from ccm_torch.core.errors import InputError, RunError
-from ccm_torch.files.arrays import Array
+from ccm_torch.files.containers.arrays import Array
 
 
 class Work(Protocol):

@@ -17,7 +17,7 @@ from ccm_torch.core.errors import RunError
 from ccm_torch.execution.blocks import Block
 from ccm_torch.execution.resources import usable_cores, usable_memory
 from ccm_torch.execution.work import Work, compute_block
-from ccm_torch.files.arrays import Array
+from ccm_torch.files.containers.arrays import Array
 
 WORKER_BYTES = 2**30
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")

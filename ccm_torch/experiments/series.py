@@ -7,7 +7,7 @@ from pathlib import Path
 from ccm_torch.cli.display import say, show_rows
 from ccm_torch.execution.folder import SUMMARY, ResultFolder
 from ccm_torch.execution.manifest import CurveRecord, Plot
-from ccm_torch.files.arrays import Array
+from ccm_torch.files.containers.arrays import Array
 from ccm_torch.reporting.plots import figure_of, save
 from ccm_torch.reporting.report import write_table
 from ccm_torch.reporting.results import gather

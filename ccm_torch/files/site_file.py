@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ccm_torch.core.errors import InputError
-from ccm_torch.files.text import read_toml
+from ccm_torch.files.containers.text import read_toml
 from ccm_torch.methods.site import Site
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.optimize
 from scipy.special import expit, logit
 
-from ccm_torch.files.arrays import Array
+from ccm_torch.files.containers.arrays import Array
 from ccm_torch.fitting.probes import Outcome
-from ccm_torch.methods.posterior.confidence import BOUND_QUANTILE
+from ccm_torch.methods.inference.confidence import BOUND_QUANTILE
 
 # The rounds of one trial hang together, so the weights to start from count as this many trials.
 STARTING_WORTH = 0.2

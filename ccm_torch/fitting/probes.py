@@ -9,7 +9,7 @@ import torch
 
 from ccm_torch.execution.blocks import CPU_BLOCK, GPU_BLOCK, Block
 from ccm_torch.execution.workers import run_blocks
-from ccm_torch.files.arrays import Array
+from ccm_torch.files.containers.arrays import Array
 from ccm_torch.methods.site import Site
 from ccm_torch.simulation.block import play
 from ccm_torch.simulation.scenario import Scenario

@@ -11,7 +11,7 @@ from ccm_torch.core.errors import InputError
 from ccm_torch.core.linalg import orthonormalised, squared_norm
 from ccm_torch.core.status import Status
 from ccm_torch.core.streams import Streams
-from ccm_torch.methods.analytic_centre import AnalyticCentre, CqiOnlyCentre
+from ccm_torch.methods.cutting_plane.estimator import AnalyticCentre, CqiOnlyCentre
 from ccm_torch.methods.feedback import Feedback, Reader
 from ccm_torch.methods.holding import checked, held
 from ccm_torch.methods.names import Pairing

@@ -12,20 +12,20 @@ from typing import Any
 from ccm_torch.core.errors import InputError, unknown_name
 
 # Classes are named rather than imported, so that reading this table does not load torch.
-_CENTRE = "ccm_torch.methods.analytic_centre:AnalyticCentre"
-_RANDOM = "ccm_torch.methods.neutral_cuts:RandomCut"
-_PRINCIPAL = "ccm_torch.methods.neutral_cuts:PrincipalCut"
+_CENTRE = "ccm_torch.methods.cutting_plane.estimator:AnalyticCentre"
+_RANDOM = "ccm_torch.methods.cutting_plane.pilots:RandomCut"
+_PRINCIPAL = "ccm_torch.methods.cutting_plane.pilots:PrincipalCut"
 _POSTERIOR = "ccm_torch.methods.posterior.estimator:PosteriorMean"
 METHODS = {
-    "posterior": (_POSTERIOR, "ccm_torch.methods.posterior.pilots:UncertaintyPilots"),
+    "posterior": (_POSTERIOR, "ccm_torch.methods.inference.pilots:UncertaintyPilots"),
     "tracker": (
         "ccm_torch.methods.tracker.estimator:Tracker",
         "ccm_torch.methods.tracker.estimator:TrackerPilots",
     ),
-    "cutting-plane": (_CENTRE, "ccm_torch.methods.neutral_cuts:NeutralCut"),
+    "cutting-plane": (_CENTRE, "ccm_torch.methods.cutting_plane.pilots:NeutralCut"),
     "cutting-plane-random": (_CENTRE, _RANDOM),
     "cutting-plane-principal": (_CENTRE, _PRINCIPAL),
-    "cqi-only": ("ccm_torch.methods.analytic_centre:CqiOnlyCentre", _RANDOM),
+    "cqi-only": ("ccm_torch.methods.cutting_plane.estimator:CqiOnlyCentre", _RANDOM),
     "baseline": (
         "ccm_torch.methods.baseline:BeamAverage",
         "ccm_torch.methods.baseline:UnbiasedBases",

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ccm_torch.core.linalg import eigh_descending, identity_like, orthonormalised, squared_norm
 from ccm_torch.methods.baseline import UnbiasedBases
-from ccm_torch.methods.posterior.pilots import whitening_floor
+from ccm_torch.methods.inference.pilots import whitening_floor
 from ccm_torch.methods.precoding import zero_forcing
 from ccm_torch.methods.protocols import Context, Estimate, PilotDesign, Report
 

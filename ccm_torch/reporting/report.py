@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ccm_torch.execution.folder import STOPPING, SUMMARY, TRIALS, ResultFolder
-from ccm_torch.files.arrays import Array, write_arrays
 from ccm_torch.files.atomic import atomic_write
+from ccm_torch.files.containers.arrays import Array, write_arrays
 from ccm_torch.reporting.results import Results
 from ccm_torch.reporting.statistics import Row
 

@@ -13,7 +13,7 @@ from ccm_torch.core.status import Status
 from ccm_torch.execution.blocks import gaps
 from ccm_torch.execution.folder import Notify, ResultFolder, pop_revision
 from ccm_torch.execution.manifest import CurveRecord, Manifest, Plot
-from ccm_torch.files.arrays import Array
+from ccm_torch.files.containers.arrays import Array
 from ccm_torch.reporting.statistics import METRICS, Row, stopping_row, summary_rows
 
 if TYPE_CHECKING:

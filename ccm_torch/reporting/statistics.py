@@ -8,7 +8,7 @@ import scipy.special
 
 from ccm_torch.core.status import Status
 from ccm_torch.execution.manifest import CurveRecord
-from ccm_torch.files.arrays import Array
+from ccm_torch.files.containers.arrays import Array
 
 METRICS = ("rmse_db", "beam_precision", "nmse_db")
 OUTCOMES = (

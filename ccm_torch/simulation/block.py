@@ -10,7 +10,7 @@ from torch import Tensor
 from ccm_torch.core.linalg import squared_norm
 from ccm_torch.core.linalg import trace as trace_of
 from ccm_torch.core.status import Status
-from ccm_torch.files.arrays import Array
+from ccm_torch.files.containers.arrays import Array
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.precoding import cell_precoder
 from ccm_torch.nr.sectors import best_sector, sector_pilots

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ccm_torch.channels.sources import ModelSource, Source
 from ccm_torch.core.linalg import squared_norm
-from ccm_torch.methods.analytic_centre import AnalyticCentre
-from ccm_torch.methods.carrier import converted
+from ccm_torch.methods.cutting_plane.estimator import AnalyticCentre
+from ccm_torch.methods.history import converted
 from ccm_torch.methods.names import Pairing
 from ccm_torch.methods.posterior.estimator import PosteriorMean
 from ccm_torch.methods.site import Site

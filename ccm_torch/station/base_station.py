@@ -15,7 +15,7 @@ from ccm_torch.core.errors import InputError, InputWarning
 from ccm_torch.core.limits import MAX_ROUNDS, MAX_TRIALS, check_limit
 from ccm_torch.core.options import Option, documenting
 from ccm_torch.core.status import Status
-from ccm_torch.files.arrays import Array
+from ccm_torch.files.containers.arrays import Array
 from ccm_torch.files.site_file import read_site
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import is_built_in, resolve_method

@@ -8,7 +8,7 @@ from torch import Tensor
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.linalg import squared_norm
 from ccm_torch.core.status import Status
-from ccm_torch.files.arrays import Array
+from ccm_torch.files.containers.arrays import Array
 from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.nr.cqi import TOP_INDEX
 from ccm_torch.nr.panel import Panel, panel_for, port_layout

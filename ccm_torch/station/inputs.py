@@ -12,8 +12,8 @@ from ccm_torch.core.errors import InputError, InputWarning
 from ccm_torch.core.limits import MAX_TRIALS, check_limit
 from ccm_torch.core.linalg import squared_norm
 from ccm_torch.core.options import Option
-from ccm_torch.files.arrays import Array
-from ccm_torch.methods.carrier import converted
+from ccm_torch.files.containers.arrays import Array
+from ccm_torch.methods.history import converted
 from ccm_torch.methods.protocols import Context
 from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.nr.cqi import TOP_INDEX

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 
 from ccm_torch.core.status import Status
-from ccm_torch.files.arrays import Array
+from ccm_torch.files.containers.arrays import Array
 from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.posterior.estimator import PosteriorMean
 from ccm_torch.methods.settings import MethodSettings

@@ -12,13 +12,13 @@ from ccm_torch.core.devices import single_thread
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_ROUNDS, check_limit
 from ccm_torch.core.status import Status
-from ccm_torch.files.arrays import Array
-from ccm_torch.files.history_file import read_history
-from ccm_torch.files.logs import Log, Reading, read_log
+from ccm_torch.files.channels.history import read_history
+from ccm_torch.files.containers.arrays import Array
+from ccm_torch.files.logs.reader import Log, Reading, read_log
 from ccm_torch.files.site_file import read_site
-from ccm_torch.methods.analytic_centre import AnalyticCentre
-from ccm_torch.methods.carrier import converted
+from ccm_torch.methods.cutting_plane.estimator import AnalyticCentre
 from ccm_torch.methods.feedback import Feedback
+from ccm_torch.methods.history import converted
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import resolve_method
 from ccm_torch.methods.site import Site

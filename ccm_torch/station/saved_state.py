@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_FILE_BYTES
-from ccm_torch.files.arrays import Array
 from ccm_torch.files.atomic import atomic_write
-from ccm_torch.files.text import check_file, check_unpacked_size
+from ccm_torch.files.containers.arrays import Array
+from ccm_torch.files.containers.text import check_file, check_unpacked_size
 
 FORMAT_VERSION = 3
 _STATE = "state/"

@@ -12,9 +12,9 @@ from torch import Tensor
 from ccm_torch.channels.sources import FileSource, ModelSource, Source
 from ccm_torch.channels.tr38901 import Link
 from ccm_torch.core.errors import InputError, unknown_name
-from ccm_torch.files.arrays import Array
-from ccm_torch.files.channel_file import ChannelFile, read_channel_file
-from ccm_torch.files.history_file import read_history
+from ccm_torch.files.channels.history import read_history
+from ccm_torch.files.channels.reader import ChannelFile, read_channel_file
+from ccm_torch.files.containers.arrays import Array
 from ccm_torch.files.site_file import read_site
 from ccm_torch.methods.site import Site
 from ccm_torch.nr.panel import Panel

@@ -14,7 +14,7 @@ import torch
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_CURVES, MAX_RESULT_ENTRIES, check_limit
 from ccm_torch.execution.manifest import CurveRecord
-from ccm_torch.files.arrays import Array
+from ccm_torch.files.containers.arrays import Array
 from ccm_torch.methods.names import BENCHMARKS, METHODS, resolve_method
 from ccm_torch.nr.panel import Panel, port_layout
 from ccm_torch.nr.sectors import sector_pilots

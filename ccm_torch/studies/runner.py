@@ -20,7 +20,7 @@ from ccm_torch.execution.folder import ResultFolder
 from ccm_torch.execution.manifest import DEFAULT_PLOTS, Manifest, Plot
 from ccm_torch.execution.settings import Execution
 from ccm_torch.execution.workers import place_workers, run_blocks
-from ccm_torch.files.arrays import Array
+from ccm_torch.files.containers.arrays import Array
 from ccm_torch.reporting.report import write_report
 from ccm_torch.reporting.results import Results, gather
 from ccm_torch.studies.curves import Curve, plan_curves

@@ -7,7 +7,7 @@ from typing import Any
 
 from ccm_torch.core.errors import InputError, unknown_name
 from ccm_torch.execution.settings import Execution
-from ccm_torch.files.text import read_toml
+from ccm_torch.files.containers.text import read_toml
 from ccm_torch.studies.settings import FILES, MODELS, Study
 
 

@@ -5,7 +5,7 @@ import torch
 
 from ccm_torch.channels.sources import FileSource, ModelSource, _chunk
 from ccm_torch.channels.tr38901 import Drop, Link
-from ccm_torch.files.channel_review import order_warning
+from ccm_torch.files.channels.review import order_warning
 from ccm_torch.nr.panel import Panel
 from tests.support import rayleigh
 

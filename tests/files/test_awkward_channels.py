@@ -10,7 +10,7 @@ import scipy.io
 import torch
 
 from ccm_torch import InputError
-from ccm_torch.files.channel_file import read_channel_file
+from ccm_torch.files.channels.reader import read_channel_file
 from ccm_torch.nr.panel import Panel
 from tests.support import few_paths, rayleigh, study, walking
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 
 from ccm_torch import InputError
-from ccm_torch.files.logs import read_log
+from ccm_torch.files.logs.reader import read_log
 from tests.support import few_paths, record
 
 LOG = {name: array[0] for name, array in record("baseline", few_paths(1), 4).items()}

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ccm_torch import InputError
-from ccm_torch.files.channel_file import read_channel_file
+from ccm_torch.files.channels.reader import read_channel_file
 from ccm_torch.nr.panel import Panel
 from tests.support import few_paths, rayleigh
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ccm_torch import InputError
-from ccm_torch.files.logs import read_log
+from ccm_torch.files.logs.reader import read_log
 from tests.support import few_paths, record
 
 LOG = record("baseline", few_paths(2), 3)

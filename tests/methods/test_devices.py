@@ -7,7 +7,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from ccm_torch.diagnostics.check import against_references, on_device
 from ccm_torch.diagnostics.launches import count_launches as count
 from ccm_torch.diagnostics.problems import Sample
-from ccm_torch.methods import analytic_centre
+from ccm_torch.methods.cutting_plane import estimator as analytic_centre
 from ccm_torch.methods.names import METHODS
 from ccm_torch.nr.handset import Handset
 from ccm_torch.nr.panel import Panel

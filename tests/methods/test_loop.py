@@ -97,7 +97,7 @@ def test_a_trial_that_keeps_failing_is_given_up(monkeypatch):
         attempts.append(bool(wanted))
         return Solution.unsolved(point.grown(problem))
 
-    monkeypatch.setattr("ccm_torch.methods.analytic_centre.solve_centre", never_solves)
+    monkeypatch.setattr("ccm_torch.methods.cutting_plane.estimator.solve_centre", never_solves)
     estimates = play(*start("cutting-plane", few_paths(1)), 5)
     assert attempts == [True, True, True, False, False] and estimates[-1].status == Status.FAILED
 

@@ -5,8 +5,8 @@ import torch
 
 from ccm_torch import Estimate, Report
 from ccm_torch.core.linalg import abs2, polar_factor
-from ccm_torch.methods import neutral_cuts as cuts
 from ccm_torch.methods.baseline import unbiased_bases
+from ccm_torch.methods.cutting_plane import pilots as cuts
 from tests.support import rayleigh, start
 
 

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from ccm_torch.core.linalg import trace
-from ccm_torch.methods.posterior.evidence import Evidence
-from ccm_torch.methods.posterior.sampler import times
+from ccm_torch.methods.inference.evidence import Evidence
+from ccm_torch.methods.inference.sampler import times
 from ccm_torch.methods.posterior.target import Posterior
 from tests.support import few_paths, play, precision, rayleigh, start
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from ccm_torch import run_study
-from ccm_torch.methods.carrier import converted
+from ccm_torch.methods.history import converted
 from ccm_torch.nr.panel import Panel
 from tests.support import few_paths, study, walking
 

@@ -7,7 +7,7 @@ import torch
 from ccm_torch import BaseStation, InputError, Status, first_pilots, run_study, type1_codebook
 from ccm_torch.channels.sources import FileSource
 from ccm_torch.core.linalg import abs2
-from ccm_torch.files.channel_file import read_channel_file
+from ccm_torch.files.channels.reader import read_channel_file
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.sectors import best_sector
 from ccm_torch.simulation.truth import Track

@@ -10,7 +10,7 @@ import scipy.stats
 
 from ccm_torch import InputError, RunError, run_study
 from ccm_torch.execution.manifest import Plot
-from ccm_torch.files.arrays import read_arrays
+from ccm_torch.files.containers.arrays import read_arrays
 from ccm_torch.reporting.plots import draw
 from tests.support import few_paths, summary
 
@@ -160,7 +160,7 @@ def test_resuming_notices_that_a_users_class_has_changed(own_methods, recwarn):
 
 
 def test_a_result_too_large_for_mat_5_is_written_as_7_3(monkeypatch):
-    monkeypatch.setattr("ccm_torch.files.arrays.MAT_5_BYTES", 1000)
+    monkeypatch.setattr("ccm_torch.files.containers.arrays.MAT_5_BYTES", 1000)
     results = run_study(methods="baseline", save_estimates=True, out="r", **SMALL)
     assert Path("r/trials.mat").read_bytes().startswith(b"MATLAB 7.3")
     saved = read_arrays(Path("r/trials.mat")).named("C_0")

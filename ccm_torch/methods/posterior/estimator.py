@@ -7,17 +7,17 @@ from torch import Tensor
 
 from ccm_torch.core.linalg import abs2, as_reals, hermitian, squared_norm
 from ccm_torch.core.status import Status
+from ccm_torch.methods.inference.confidence import Doubt
+from ccm_torch.methods.inference.evidence import Evidence
+from ccm_torch.methods.inference.likelihood import Likelihood
+from ccm_torch.methods.inference.record import Record
+from ccm_torch.methods.inference.rounds import FIRST_STEP_SIZE, Sampling
+from ccm_torch.methods.inference.sampler import Chains, times
 from ccm_torch.methods.noise import power_ratio
-from ccm_torch.methods.posterior.confidence import Doubt
-from ccm_torch.methods.posterior.evidence import Evidence
 from ccm_torch.methods.posterior.fit_check import fits_no_fixed_channel, misfit
 from ccm_torch.methods.posterior.history import History
-from ccm_torch.methods.posterior.likelihood import Likelihood
 from ccm_torch.methods.posterior.mean import anchored_spectrum, steadied_mean
 from ccm_torch.methods.posterior.prior import Prior, TrialPrior
-from ccm_torch.methods.posterior.record import Record
-from ccm_torch.methods.posterior.rounds import FIRST_STEP_SIZE, Sampling
-from ccm_torch.methods.posterior.sampler import Chains, times
 from ccm_torch.methods.posterior.sectors import first_sector, sector_leads
 from ccm_torch.methods.posterior.target import Posterior
 from ccm_torch.methods.protocols import Context, Estimate, Report

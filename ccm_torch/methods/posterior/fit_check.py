@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ccm_torch.methods.posterior.evidence import Evidence
-from ccm_torch.methods.posterior.likelihood import Likelihood
+from ccm_torch.methods.inference.evidence import Evidence
+from ccm_torch.methods.inference.likelihood import Likelihood
 
 FEWEST_REPORTS = 12  # any channel can be bent to fewer
 # The misfit per report that a fixed channel stays under, with a margin: for exact reports, and

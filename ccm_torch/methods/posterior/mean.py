@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.linalg import eigh_descending, hermitian
-from ccm_torch.methods.posterior.evidence import Evidence
+from ccm_torch.methods.inference.evidence import Evidence
 
 SPARSE_LEAN = 4.0  # chains start out rich and lag on their way to sparse, so those weigh more
 LONGEST_CARRY = 0.85  # of the last round's mean, under the heaviest noise

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ccm_torch.core.linalg import as_reals
 from ccm_torch.core.streams import Streams
-from ccm_torch.methods.posterior.sampler import Chains, trajectory
+from ccm_torch.methods.inference.sampler import Chains, trajectory
 from ccm_torch.methods.site import PriorConstants
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type1 import grid_beams

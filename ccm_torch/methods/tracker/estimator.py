@@ -7,13 +7,13 @@ from torch import Tensor
 
 from ccm_torch.core.batch import all_finite, choose
 from ccm_torch.core.linalg import eigh_descending, hermitian, identity_like
+from ccm_torch.methods.inference.confidence import Doubt
+from ccm_torch.methods.inference.evidence import Evidence
+from ccm_torch.methods.inference.likelihood import Likelihood
+from ccm_torch.methods.inference.pilots import UncertaintyPilots
+from ccm_torch.methods.inference.record import Record
+from ccm_torch.methods.inference.rounds import FIRST_STEP_SIZE, Sampling
 from ccm_torch.methods.noise import power_ratio
-from ccm_torch.methods.posterior.confidence import Doubt
-from ccm_torch.methods.posterior.evidence import Evidence
-from ccm_torch.methods.posterior.likelihood import Likelihood
-from ccm_torch.methods.posterior.pilots import UncertaintyPilots
-from ccm_torch.methods.posterior.record import Record
-from ccm_torch.methods.posterior.rounds import FIRST_STEP_SIZE, Sampling
 from ccm_torch.methods.protocols import Context, Estimate, Report
 from ccm_torch.methods.tracker.long_term import LongTerm, unit_trace
 from ccm_torch.methods.tracker.motion import USUAL_SURPRISE, Motion

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.linalg import finite_or_identity, identity_like
-from ccm_torch.methods.posterior.sampler import times
+from ccm_torch.methods.inference.sampler import times
 
 NUGGET = 1e-3  # of each port's variance: keeps Y's covariance definite in single precision
 DAMPING = 0.03

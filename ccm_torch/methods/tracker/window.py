@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.linalg import as_reals
-from ccm_torch.methods.posterior.evidence import Evidence
-from ccm_torch.methods.posterior.likelihood import Likelihood
-from ccm_torch.methods.posterior.sampler import Chains, Whitening, times
+from ccm_torch.methods.inference.evidence import Evidence
+from ccm_torch.methods.inference.likelihood import Likelihood
+from ccm_torch.methods.inference.sampler import Chains, Whitening, times
 
 
 class Window:

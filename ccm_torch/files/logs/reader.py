@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from ccm_torch.core.errors import InputError
-from ccm_torch.files.arrays import Array, read_arrays
-from ccm_torch.files.log_pilots import match_pilots, pilot_array
-from ccm_torch.files.report_arrays import read_report_arrays
-from ccm_torch.files.report_table import read_report_table
-from ccm_torch.files.reports import PMI_PARTS, Reports
-from ccm_torch.files.tables import TABLE_SUFFIXES
+from ccm_torch.files.containers.arrays import Array, read_arrays
+from ccm_torch.files.containers.tables import TABLE_SUFFIXES
+from ccm_torch.files.logs.columns import PMI_PARTS, Reports
+from ccm_torch.files.logs.from_arrays import read_report_arrays
+from ccm_torch.files.logs.from_table import read_report_table
+from ccm_torch.files.logs.pilots import match_pilots, pilot_array
 from ccm_torch.nr.cqi import TOP_INDEX
 from ccm_torch.nr.panel import MAX_RANK, Panel, panel_for, port_layout
 from ccm_torch.nr.type1 import pmi_ranges

@@ -8,9 +8,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ccm_torch.methods.inference.layers import Layers
+from ccm_torch.methods.inference.record import Record
 from ccm_torch.methods.noise import MEAN_TO_BEST_GAIN, power_ratio
-from ccm_torch.methods.posterior.layers import Layers
-from ccm_torch.methods.posterior.record import Record
 from ccm_torch.methods.protocols import Context
 
 # Even exact reports are softened: with sharper ones the chains do not mix in the time they have.

@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Iterator
 
 from ccm_torch.core.errors import InputError
-from ccm_torch.files.table_cells import NUMBER, numbers, plain
+from ccm_torch.files.containers.table_cells import NUMBER, numbers, plain
 
 MAX_LOG_ROUNDS = 1_000_000
 

@@ -9,7 +9,7 @@ import torch
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_FILE_BYTES, check_limit
-from ccm_torch.files.text import check_unpacked_size
+from ccm_torch.files.containers.text import check_unpacked_size
 
 
 def read_torch_archive(path: Path) -> Any:

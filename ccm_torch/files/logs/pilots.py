@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ccm_torch.core.errors import InputError, unknown_name
-from ccm_torch.files.arrays import Array, ArrayFile
-from ccm_torch.files.reports import Reports
+from ccm_torch.files.containers.arrays import Array, ArrayFile
+from ccm_torch.files.logs.columns import Reports
 from ccm_torch.nr.panel import PORT_LAYOUTS
 
 ROLES = ("trial", "round", "antenna", "port")

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ccm_torch.core.errors import InputError
-from ccm_torch.files.arrays import Array, ArrayFile
-from ccm_torch.files.axes import Axes
+from ccm_torch.files.channels.axes import Axes
+from ccm_torch.files.containers.arrays import Array, ArrayFile
 
 SUBCARRIERS = 48
 _DELAY_NAMES = ("delay", "delays", "tau", "toa")

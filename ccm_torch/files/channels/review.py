@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ccm_torch.files.arrays import Array
-from ccm_torch.files.axes import Axes
+from ccm_torch.files.channels.axes import Axes
+from ccm_torch.files.containers.arrays import Array
 from ccm_torch.nr.panel import ANTENNA_ORDERS, Panel
 
 SAMPLE = 100  # trials that are looked at

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from ccm_torch.core.errors import InputError
-from ccm_torch.files.arrays import Array
-from ccm_torch.files.channel_file import ChannelFile, read_channel_file
+from ccm_torch.files.channels.reader import ChannelFile, read_channel_file
+from ccm_torch.files.containers.arrays import Array
 from ccm_torch.nr.panel import Panel
 
 

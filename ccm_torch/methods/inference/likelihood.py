@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.linalg import abs2, as_reals
-from ccm_torch.methods.posterior.evidence import Evidence
-from ccm_torch.methods.posterior.layers import LayeredFit
+from ccm_torch.methods.inference.evidence import Evidence
+from ccm_torch.methods.inference.layers import LayeredFit
 from ccm_torch.nr.atoms import atom_expansion
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type1 import codewords, index_ranges

@@ -9,10 +9,16 @@ import numpy as np
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_RESULT_ENTRIES, check_limit
-from ccm_torch.files import report_places
-from ccm_torch.files.reports import PMI_PARTS, Reports
-from ccm_torch.files.table_cells import NO_VALUE, NUMBER, check_decimal_marks, numbers, plain
-from ccm_torch.files.tables import Table, read_table
+from ccm_torch.files.containers.table_cells import (
+    NO_VALUE,
+    NUMBER,
+    check_decimal_marks,
+    numbers,
+    plain,
+)
+from ccm_torch.files.containers.tables import Table, read_table
+from ccm_torch.files.logs import row_places
+from ccm_torch.files.logs.columns import PMI_PARTS, Reports
 
 _ALIASES = {
     "trial": ("trial", "user", "ue", "trialid", "userid", "ueid"),
@@ -64,12 +70,12 @@ def _reports(table: Table, first_round: int | None, indices: bool) -> Reports:
     cells = {column: table.column(place) for column, place in used.items()}
     if not table.spreadsheet:
         check_decimal_marks(cells[cqi_column], lines)
-    names, trials = report_places.trial_indices(cells.get(user), lines, cells.get(time), warnings)
+    names, trials = row_places.trial_indices(cells.get(user), lines, cells.get(time), warnings)
     if time:
-        count = report_places.rounds_by_slot if time == "slot" else report_places.rounds_by_number
+        count = row_places.rounds_by_slot if time == "slot" else report_places.rounds_by_number
         rounds = count(cells[time], lines, first_round)
     else:
-        rounds = report_places.rounds_by_row(trials)
+        rounds = row_places.rounds_by_row(trials)
     shape = (max(trials) + 1, max(rounds) + 1)
     check_limit("trials × rounds", math.prod(shape), MAX_RESULT_ENTRIES)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_TABLE_BYTES, check_limit
-from ccm_torch.files.text import check_file, check_unpacked_size, read_text
+from ccm_torch.files.containers.text import check_file, check_unpacked_size, read_text
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 MAX_CELLS = 20_000_000

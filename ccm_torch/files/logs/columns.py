@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from ccm_torch.core.errors import InputError
-from ccm_torch.files.arrays import Array
+from ccm_torch.files.containers.arrays import Array
 
 PMI_PARTS = ("i11", "i12", "i13", "i2")
 

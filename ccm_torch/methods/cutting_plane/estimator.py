@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.status import Status
-from ccm_torch.methods.noise import warranted_give
-from ccm_torch.methods.protocols import Context, Estimate, Report
-from ccm_torch.methods.trace_bound import (
+from ccm_torch.methods.cutting_plane.trace_bound import (
     bound_from_reports,
     historical_precision,
     historical_trace_bound,
 )
+from ccm_torch.methods.noise import warranted_give
+from ccm_torch.methods.protocols import Context, Estimate, Report
 from ccm_torch.nr.atoms import GainMap
 from ccm_torch.solver.centre import solve_centre
 from ccm_torch.solver.point import Point

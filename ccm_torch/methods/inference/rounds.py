@@ -7,8 +7,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ccm_torch.methods.posterior.evidence import Evidence
-from ccm_torch.methods.posterior.sampler import Chains, Whitening, restart_stuck, times, trajectory
+from ccm_torch.methods.inference.evidence import Evidence
+from ccm_torch.methods.inference.sampler import Chains, Whitening, restart_stuck, times, trajectory
 from ccm_torch.methods.protocols import Context
 
 FIRST_SHARPNESS = 0.2  # of the newest report, which few chains fit yet

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from ccm_torch.core.errors import InputError, unknown_name
 from ccm_torch.core.limits import MAX_FILE_BYTES, check_limit
 from ccm_torch.files.atomic import atomic_write
-from ccm_torch.files.nested import PARTS, leaves
-from ccm_torch.files.text import check_file, check_unpacked_size
+from ccm_torch.files.containers.nested import PARTS, leaves
+from ccm_torch.files.containers.text import check_file, check_unpacked_size
 
 Array = NDArray[Any]
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".pt", ".pth")
@@ -126,13 +126,13 @@ def _read(path: Path, suffix: str) -> tuple[dict[str, Any], str]:
                     found.update(_numpy_entry(path, name.removesuffix(".npy"), member))
         return found, ""
     if suffix in (".pt", ".pth"):
-        from ccm_torch.files.torch_archive import read_torch_archive
+        from ccm_torch.files.containers.torch_archive import read_torch_archive
 
         content = read_torch_archive(path)
         return content if isinstance(content, dict) else {path.stem: content}, ""
     import h5py
 
-    from ccm_torch.files.hdf5 import read_hdf5
+    from ccm_torch.files.containers.hdf5 import read_hdf5
 
     return read_hdf5(path) if suffix != ".mat" or h5py.is_hdf5(path) else (_read_v5(path), "matlab")
 

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from ccm_torch.core.errors import InputError, unknown_name
-from ccm_torch.files.arrays import Array
+from ccm_torch.files.containers.arrays import Array
 
 ROLES = ("trial", "round", "subcarrier", "ue", "antenna", "part", "path", "1")
 _SYNONYMS = {

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ccm_torch.core.errors import InputError
-from ccm_torch.files.arrays import Array, ArrayFile
-from ccm_torch.files.reports import PMI_PARTS, Reports
+from ccm_torch.files.containers.arrays import Array, ArrayFile
+from ccm_torch.files.logs.columns import PMI_PARTS, Reports
 
 _CQI_NAMES = {"cqi": "cqi", "cqi_index": "cqiindex", "cqi_db": "cqidb"}
 _KNOWN = ("q", "pmi", "i1", "ri", "rank", *PMI_PARTS, *_CQI_NAMES)

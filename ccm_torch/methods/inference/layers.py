@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ccm_torch.methods.posterior.record import Record
+from ccm_torch.methods.inference.record import Record
 from ccm_torch.nr.catalogue import Catalogue
 from ccm_torch.nr.rates import (
     Entries,

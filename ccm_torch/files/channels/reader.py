@@ -10,15 +10,15 @@ import numpy as np
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_TRIALS, MAX_UE_ANTENNAS, check_limit
-from ccm_torch.files.arrays import Array, ArrayFile, read_arrays
-from ccm_torch.files.axes import HERMITIAN_TOLERANCE, Axes, arrange, guess_axes, parse_axes
-from ccm_torch.files.channel_review import (
+from ccm_torch.files.channels.axes import HERMITIAN_TOLERANCE, Axes, arrange, guess_axes, parse_axes
+from ccm_torch.files.channels.paths import delays_beside, frequency_response, is_delay, path_axes
+from ccm_torch.files.channels.review import (
     axes_warnings,
     order_warning,
     panel_warnings,
     trial_warnings,
 )
-from ccm_torch.files.paths import delays_beside, frequency_response, is_delay, path_axes
+from ccm_torch.files.containers.arrays import Array, ArrayFile, read_arrays
 from ccm_torch.nr.panel import Panel
 
 DEFINITENESS_TOLERANCE = 1e-5  # single precision leaves eigenvalues of about −1e-7

@@ -1,0 +1,1 @@
+"""Users' channels, covariances and histories."""

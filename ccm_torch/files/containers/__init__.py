@@ -1,0 +1,1 @@
+"""File formats, read into arrays or rows of text. Nothing here knows what they mean."""
