@@ -45,6 +45,12 @@ def trace(matrices: Tensor) -> Tensor:
     return matrices.diagonal(dim1=-2, dim2=-1).real.sum(-1)
 
 
+def unit_trace(matrices: Tensor) -> Tensor:
+    """A zero matrix stays zero."""
+    traces = trace(matrices)[..., None, None]
+    return matrices / traces.where(traces != 0, 1.0)
+
+
 def squared_norm(matrices: Tensor) -> Tensor:
     """‖·‖_F² over the last two axes."""
     return abs2(matrices).sum((-2, -1))

@@ -3,18 +3,19 @@
 import torch
 from torch import Tensor
 
-from ccm_torch.core.linalg import eigh, identity_like, inverse_cholesky, trace
+from ccm_torch.core.linalg import eigh, identity_like, inverse_cholesky, trace, unit_trace
 
 PRECODERS = ("rzf", "slnr")
 
 
 def cell_precoder(kind: str, beams: Tensor, covariances: Tensor, users: int, snr: float) -> Tensor:
-    """Unit-norm columns, (cells, antennas, users), for consecutive groups of `users`."""
+    """Unit-norm columns, (cells, antennas, users), and a zero one where Ĉ is zero."""
+    known = (trace(covariances) > 0).view(-1, 1, users)
     if kind == "slnr":
         columns = leakage_beams(covariances.unflatten(0, (-1, users)), snr)
     else:
-        columns = zero_forcing(beams.unflatten(0, (-1, users)).mT, snr)
-    return torch.nn.functional.normalize(columns, dim=1)
+        columns = zero_forcing(beams.unflatten(0, (-1, users)).mT * known, snr)
+    return torch.nn.functional.normalize(columns * known, dim=1)
 
 
 def zero_forcing(beams: Tensor, snr: float) -> Tensor:
@@ -27,7 +28,7 @@ def zero_forcing(beams: Tensor, snr: float) -> Tensor:
 def leakage_beams(covariances: Tensor, snr: float) -> Tensor:
     """Each maximises wᴴĈ_k w / wᴴ(Σ_{j≠k} Ĉ_j + K / SNR · I)w, with every Ĉ at trace 1."""
     cells, users = covariances.shape[:2]
-    shapes = covariances / trace(covariances).clamp_min(1e-300)[..., None, None]
+    shapes = unit_trace(covariances)
     leakage = shapes.sum(1, keepdim=True) - shapes + (users / snr + 1e-12) * identity_like(shapes)
     whitener = inverse_cholesky(leakage.flatten(0, 1))
     best = eigh(whitener @ shapes.flatten(0, 1) @ whitener.mH)[1][..., -1:]
