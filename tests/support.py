@@ -13,6 +13,7 @@ from ccm_torch.core.streams import Streams
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import resolve_method
 from ccm_torch.methods.settings import MethodSettings
+from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.panel import panel_for, port_layout
 from ccm_torch.nr.sectors import best_sector, sector_pilots
 from ccm_torch.nr.ue import UserEquipment
@@ -65,9 +66,7 @@ def start(method, channel, ports=8, rank="rows", history=None, site=None, **sett
     panel = panel_for(channel.shape[2], settings.panel)
     first = best_sector(channel, sector_pilots(panel, port_layout(ports)).to(device))
     rank = channel.shape[1] if rank == "rows" else rank
-    loop = Loop(
-        resolve_method(method), first, settings, rank=rank, historical_covariance=history, site=site
-    )
+    loop = Loop(resolve_method(method), first, settings, rank=rank, history=history, site=site)
     streams = Streams(0, "ue", range(len(channel)), device)
     noise = (settings.ceq_db, settings.snr_db, settings.cqi_step_db)
     return loop, UserEquipment(channel, loop.context.codebook, streams, *noise)
@@ -76,7 +75,7 @@ def start(method, channel, ports=8, rank="rows", history=None, site=None, **sett
 def play(loop, user, rounds):
     """The estimate of each round."""
     everyone = torch.ones(len(user.channel), dtype=torch.bool, device=user.channel.device)
-    return [loop.step(*user.report(loop.pilot), everyone) for _ in range(rounds)]
+    return [loop.step(Feedback(*user.report(loop.pilot), everyone)) for _ in range(rounds)]
 
 
 def precision(channel, estimate):

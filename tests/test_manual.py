@@ -15,8 +15,7 @@ import scipy.io
 import ccm_torch
 from ccm_torch.cli.app import build_parser
 from ccm_torch.execution.settings import Cluster, Execution
-from ccm_torch.methods.settings import MethodKeywords, MethodSettings
-from ccm_torch.studies.keywords import StudyKeywords
+from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.studies.settings import Study
 from tests.support import ROOT, few_paths, summary
 
@@ -73,8 +72,9 @@ def test_docstring_examples(name):
     assert outcome.attempted and not outcome.failed
 
 
-def test_editors_and_help_show_every_setting():
-    assert set(MethodKeywords.__annotations__) == set(MethodSettings.options())
-    assert set(StudyKeywords.__annotations__) == {*Study.options(), *Execution.options()}
+def test_help_shows_every_setting():
+    assert all(f"\n{name} : " in ccm_torch.BaseStation.__doc__ for name in MethodSettings.options())
+    names = [*Study.options(), *Execution.options()]
+    assert all(f"\n{name} : " in ccm_torch.run_study.__doc__ for name in names)
     assert "cqi_table : int, default None" in ccm_torch.BaseStation.__doc__
     assert Study.options()["report_period_ms"].help in ccm_torch.run_study.__doc__

@@ -139,11 +139,11 @@ class FileSource:
     def moves(self) -> bool:
         return self.factors.shape[1] > 1
 
-    def only(self, trials: range) -> Self:
+    def only(self, trials: range) -> "FileSource":
         """Cut down to what a worker needs for `trials`."""
-        rows = self._rows(range(trials.start, trials.stop + 1))
-        responses = None if self.responses is None else self.responses[rows]
-        return replace(self, factors=self.factors[rows], responses=responses, first=trials.start)
+        rows = self._rows(trials)
+        responses = None if self.responses is None else self.responses[rows].clone()
+        return FileSource(self.factors[rows].clone(), responses, self.subcarriers, trials.start)
 
     def loaded(self, trials: range) -> Self:
         return self
@@ -152,19 +152,15 @@ class FileSource:
         rows = self._rows(trials)
 
         def snapshot(round_: int) -> Snapshot:
-            factors = self.factors[rows, round_].to(torch.complex128)
+            factors = self.factors[rows, round_].to(torch.complex128).contiguous()
             if self.responses is None:
                 return Snapshot(factors, factors.unflatten(1, (self.subcarriers, -1)))
             return Snapshot(factors, self.responses[rows, round_].to(torch.complex128))
 
         return map(snapshot, range(count)) if self.moves else itertools.repeat(snapshot(0), count)
 
-    def neighbours(self, trials: range) -> Tensor:
-        """Each trial's successor in the file, never the trial itself."""
-        return self.factors[self._rows(range(trials.start + 1, trials.stop + 1)), 0]
-
-    def _rows(self, trials: range) -> Tensor:
-        return (torch.arange(trials.start, trials.stop) - self.first) % len(self.factors)
+    def _rows(self, trials: range) -> slice:
+        return slice(trials.start - self.first, trials.stop - self.first)
 
 
 Source = ModelSource | FileSource

@@ -7,26 +7,27 @@ from typing import Any
 
 from ccm_torch.cli.exits import exit_status
 from ccm_torch.cli.flags import Parser
+from ccm_torch.core.options import DeviceSettings
 from ccm_torch.core.version import VERSION
-from ccm_torch.diagnostics.settings import Bench, Check
+from ccm_torch.diagnostics.settings import Bench
 from ccm_torch.execution.settings import Cluster, Execution
 from ccm_torch.fitting.settings import Fit
+from ccm_torch.methods.settings import CellSettings, CentreSettings, CutSettings
 from ccm_torch.station.settings import Replay
 from ccm_torch.studies.settings import Study
 
-_PILOT_SETTINGS = ("codeword", "mixture_threshold_db", "spectrum", "rotation")
+_NOT_REPLAYED = (*CutSettings.options(), *CellSettings.options())
 _NOT_FITTED = (
     *("methods", "stop_at", "save_estimates", "type2_beams", "benchmark_every", "precoder"),
-    *("normalisation", "trace_bound", "known_trace", "regularisation"),
+    *("normalisation", *CentreSettings.options(), *_NOT_REPLAYED),
 )
-_CELL_SETTINGS = ("cell_users", "shared_pilots", "shared_design")
 
 
 def add_run_flags(
     parser: Parser, defaults: Mapping[str, Any] | None = None, skip: Sequence[str] = ()
 ) -> None:
-    parser.add_settings("study", Study, skip, defaults)
-    parser.add_settings("execution", Execution, skip, defaults)
+    parser.add_settings(Study, skip, defaults)
+    parser.add_settings(Execution, skip, defaults)
 
 
 def build_parser() -> Parser:
@@ -50,24 +51,22 @@ def build_parser() -> Parser:
     submit.add_argument("study_file", help="settings, which flags override", **study_file)
     submit.add_argument("--status", action="store_true", help="only show the shards")
     submit.add_argument("--wait", action="store_true", help="return when the jobs have ended")
-    submit.add_settings("Slurm", Cluster)
+    submit.add_settings(Cluster)
     add_run_flags(submit, skip=["shard"])
 
     estimate = command("estimate", "estimate covariances from a recorded log")
     estimate.add_argument("log", type=Path, metavar="LOG", help=".npz, .mat, .csv or .xlsx")
     estimate.add_argument("--out", type=Path, required=True, metavar="FILE", help=".npz or .mat")
-    estimate.add_settings("log", Replay, skip=_PILOT_SETTINGS + _CELL_SETTINGS)
+    estimate.add_settings(Replay, skip=_NOT_REPLAYED)
 
     fit = command("fit", "fit the prior and the bound of posterior or tracker to your channels")
     several: dict[str, Any] = study_file | {"nargs": "*", "default": []}
     fit.add_argument("study_files", help="their channels are pooled", **several)
-    fit.add_settings("fit", Fit)
-    fit.add_settings(
-        "channels and reports", Study, skip=_PILOT_SETTINGS + _CELL_SETTINGS + _NOT_FITTED
-    )
+    fit.add_settings(Fit)
+    fit.add_settings(Study, skip=_NOT_FITTED)
 
-    command("check", "compare the solver with references").add_settings("check", Check)
-    command("bench", "measure speed and memory").add_settings("benchmark", Bench)
+    command("check", "compare the solver with references").add_settings(DeviceSettings)
+    command("bench", "measure speed and memory").add_settings(Bench)
     return parser
 
 

@@ -4,12 +4,12 @@ from typing import Any
 
 from ccm_torch.cli.display import say, show_table
 from ccm_torch.core.devices import describe_device, resolve_devices, single_thread
+from ccm_torch.core.options import DeviceSettings
 from ccm_torch.diagnostics.check import against_references, on_device
-from ccm_torch.diagnostics.settings import Check
 
 
 def main(**flags: Any) -> int:
-    settings, failed = Check(**flags), 0
+    settings, failed = DeviceSettings(**flags), 0
     for device in resolve_devices(settings.device):
         with single_thread():
             findings = [*against_references(device), *on_device(device)]

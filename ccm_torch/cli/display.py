@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
 from rich.table import Table
 
+from ccm_torch.core.options import as_flag
 from ccm_torch.core.status import Status
 from ccm_torch.reporting.results import Results
 from ccm_torch.reporting.statistics import Row
@@ -40,7 +41,9 @@ def show_rows(title: str, rows: Sequence[Row]) -> None:
 class Terminal(Observer):
     """Notes and a progress bar. A log file gets a line for each tenth of the work instead."""
 
-    def __init__(self) -> None:
+    def __init__(self, unremarked: Iterable[str] = ()) -> None:
+        """`unremarked` are settings that the user did not give, and needs no warning about."""
+        self.unremarked = tuple(f"warning: {as_flag(name)} has no effect" for name in unremarked)
         columns = (*Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn())
         self.bar = Progress(SpinnerColumn(), *columns, disable=not sys.stdout.isatty())
         self.total = self.done = 0
@@ -53,7 +56,8 @@ class Terminal(Observer):
             self.bar.stop()
 
     def note(self, text: str) -> None:
-        say(text)
+        if not text.startswith(self.unremarked):
+            say(text)
 
     def begin(self, trials: int) -> None:
         self.total, self.task = trials, self.bar.add_task("trials", total=trials)
@@ -96,8 +100,6 @@ def show_results(results: Results) -> None:
         say(f"warning: {caution}")
     if results.stopping:
         show_rows("Rounds used when each trial stops at its 90% bound", results.stopping)
-    elif last and results._manifest.settings.get("stop_at") is not None:
-        say("warning: --stop-at needs a method that bounds its precision, such as posterior")
     for label, parts in results.missing.items():
         listed = ", ".join(f"{part.start}-{part.stop - 1}" for part in parts[:8])
         more = ", …" if len(parts) > 8 else ""

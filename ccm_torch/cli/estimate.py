@@ -14,7 +14,7 @@ from ccm_torch.files.atomic import ensure_writable
 from ccm_torch.files.containers.arrays import write_arrays
 from ccm_torch.station.cautions import panel_cautions
 from ccm_torch.station.log_review import review
-from ccm_torch.station.replay import Recording, estimate_from_log
+from ccm_torch.station.replay import LogReplay, estimate_from_log
 from ccm_torch.station.settings import Replay
 
 
@@ -23,7 +23,7 @@ def main(log: Path, out: Path, **flags: Any) -> int:
     device = resolve_devices(settings.device)[0]
     if out.suffix.lower() not in (".npz", ".mat") or out.is_dir():
         raise InputError(f"--out must name a .npz or .mat file, not {out}")
-    recording = Recording.open(log, settings)
+    recording = LogReplay.open(log, settings)
     recorded, sources = recording.log, (str(log), settings.pilots, settings.history)
     if out.exists() and any(
         out.samefile(Path(source).expanduser()) for source in sources if source

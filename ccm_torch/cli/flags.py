@@ -7,8 +7,7 @@ from dataclasses import fields
 from typing import Any, NoReturn
 
 from ccm_torch.core.errors import InputError, unknown_name
-from ccm_torch.core.options import Options
-from ccm_torch.methods.settings import MethodSettings
+from ccm_torch.core.options import Options, as_flag
 
 
 class Parser(argparse.ArgumentParser):
@@ -30,19 +29,19 @@ class Parser(argparse.ArgumentParser):
 
     def add_settings(
         self,
-        title: str,
         settings: type[Options],
         skip: Collection[str] = (),
         defaults: Mapping[str, Any] | None = None,
     ) -> None:
-        """A flag for each field. Those of the method get a group of their own."""
-        own, method = self.add_argument_group(title), self.add_argument_group("method")
-        for item in fields(settings):
-            if item.name not in skip:
-                group = method if item.name in MethodSettings.options() else own
-                default = (defaults or {}).get(item.name, item.default)
-                flag = "--" + item.name.replace("_", "-")
-                group.add_argument(flag, **_details(settings, item.name, default))
+        """A flag for each field, in a group for each subject. The command's own come first."""
+        groups = {settings.SUBJECT: self.add_argument_group(settings.SUBJECT)}
+        for item in (item for item in fields(settings) if item.name not in skip):
+            if (subject := settings.subject_of(item.name)) not in groups:
+                groups[subject] = self.add_argument_group(subject)
+            default = (defaults or {}).get(item.name, item.default)
+            groups[subject].add_argument(
+                as_flag(item.name), **_details(settings, item.name, default)
+            )
 
 
 def _details(settings: type[Options], name: str, default: Any) -> dict[str, Any]:

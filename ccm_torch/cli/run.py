@@ -1,6 +1,6 @@
 """ccm run."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,9 +24,10 @@ def run_in_terminal(
     execution: Execution,
     plots: Sequence[Plot] = DEFAULT_PLOTS,
     lenders: Sequence[Path] = (),
+    unremarked: Iterable[str] = (),
 ) -> int:
     """The exit status. `lenders` are folders whose blocks serve where they have the curve."""
-    with Terminal() as terminal:
+    with Terminal(unremarked) as terminal:
         run = prepare(study, execution, terminal, plots)
         for lender in lenders:
             run.folder.borrow(ResultFolder(lender), run.manifest)

@@ -43,6 +43,13 @@ class Batch:
     def clone(self) -> Self:
         return self._map(torch.clone)
 
+    def at(self, *index: slice | int) -> Self:
+        """A view."""
+        return self._map(lambda value: value[index])
+
+    def on(self, device: torch.device) -> Self:
+        return self._map(lambda value: value.to(device))
+
     def take(self, trials: Tensor) -> Self:
         return self._map(lambda value: value.index_select(0, trials))
 

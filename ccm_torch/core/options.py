@@ -7,9 +7,9 @@ import inspect
 import math
 import numbers
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 from ccm_torch.core.errors import InputError, unknown_name
 
@@ -24,6 +24,12 @@ class Option:
     low: float = -math.inf
     high: float = math.inf
     choices: tuple[str, ...] = ()
+    subject: str = ""  # its group in --help, if not that of the class that declares it
+    unset_means: Any = (
+        None  # for a setting that is None by default so that one can tell it is given
+    )
+    needs: tuple[str, ...] = ()  # it has no effect unless one of these is set
+    by_method: bool = False  # nor, if True, unless a method reads it
 
     @property
     def type_name(self) -> str:
@@ -69,6 +75,10 @@ class Option:
         return number
 
 
+def as_flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
 def option(default: T, kind: type, help: str, **valid: Any) -> T:
     """A dataclass field with an `Option`."""
     metadata = {"option": Option(kind, help, default is None, **valid)}
@@ -77,7 +87,12 @@ def option(default: T, kind: type, help: str, **valid: Any) -> T:
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """Base of the settings classes: converts and checks every field when built."""
+    """Base of the settings classes: converts and checks every field when built.
+
+    Each class declares the settings of one subject, and a command's settings inherit from several.
+    """
+
+    SUBJECT: ClassVar[str] = "options"
 
     def __post_init__(self) -> None:
         for name, spec in self.options().items():
@@ -86,6 +101,35 @@ class Options:
     @classmethod
     def options(cls) -> dict[str, Option]:
         return {item.name: item.metadata["option"] for item in fields(cls)}
+
+    @classmethod
+    def subject_of(cls, name: str) -> str:
+        owner: Any = next(kind for kind in cls.__mro__ if name in inspect.get_annotations(kind))
+        return cls.options()[name].subject or str(owner.SUBJECT)
+
+    def changed(self) -> dict[str, Any]:
+        """The settings that are not at their defaults."""
+        return {
+            item.name: value
+            for item, spec in zip(fields(self), self.options().values(), strict=True)
+            if (value := getattr(self, item.name)) not in (item.default, spec.unset_means)
+        }
+
+    def value_of(self, name: str) -> Any:
+        value = getattr(self, name)
+        return self.options()[name].unset_means if value is None else value
+
+    def idle(self, read: Collection[str]) -> dict[str, str]:
+        """The given settings that can have no effect on methods that `read` those, and why."""
+        specs, found = self.options(), {}
+        given = [item.name for item in fields(self) if getattr(self, item.name) != item.default]
+        for name in given:
+            needs = [other for other in specs[name].needs if other in specs]
+            if needs and not set(needs) & set(given):
+                found[name] = "without " + " or ".join(map(as_flag, needs))
+            elif specs[name].by_method and name not in read:
+                found[name] = "on the chosen methods"
+        return found
 
     @classmethod
     def known_name(cls, name: str) -> str:
@@ -113,3 +157,17 @@ def documenting(*settings: type[Options]) -> Callable[[T], T]:
         return documented
 
     return extend
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeviceSettings(Options):
+    SUBJECT = "execution"
+
+    device: str = option("auto", str, "auto, cpu, cuda (every GPU) or cuda:N")
+
+
+@dataclass(frozen=True, kw_only=True)
+class WorkerSettings(DeviceSettings):
+    workers: int | None = option(
+        None, int, "processes (default: one per core, or per GPU)", low=1, high=4096
+    )

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ccm_torch.core.options import as_flag
+
 HANDSET = {"cqi_table": 2, "data_snr_db": 30}
 CASES: list[tuple[str, dict[str, Any]]] = [
     ("cutting-plane", {}),
@@ -18,4 +20,4 @@ CASES: list[tuple[str, dict[str, Any]]] = [
 
 
 def as_flags(variant: Mapping[str, Any]) -> str:
-    return " ".join(f"--{name.replace('_', '-')} {value}" for name, value in variant.items())
+    return " ".join(f"{as_flag(name)} {value}" for name, value in variant.items())

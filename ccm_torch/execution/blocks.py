@@ -23,23 +23,36 @@ def choose_block_size(bytes_per_trial: int, gpu_bytes: int | None) -> int:
     return max(1, min(largest, budget // bytes_per_trial))
 
 
+def whole_groups(size: int, group: int) -> int:
+    return max(group, size - size % group)
+
+
+def split(trials: range, size: int, group: int) -> list[range]:
+    """Cut at the multiples of about `size`, and never inside a `group`, such as a cell's users."""
+    size = whole_groups(size, group)
+    starts = range(trials.start - trials.start % size, trials.stop, size)
+    return [range(max(start, trials.start), min(start + size, trials.stop)) for start in starts]
+
+
 def missing_blocks(
     records: Sequence[CurveRecord],
     finished: Mapping[str, Sequence[range]],
     size: int,
     shard: tuple[int, int] = (0, 1),
 ) -> list[Block]:
-    """What a shard still has to compute. Blocks never cross a multiple of `size`."""
-    wanted: dict[str, int] = {}
+    """What a shard still has to compute."""
+    wanted: dict[str, CurveRecord] = {}
     for record in records:
-        wanted[record.fingerprint] = max(record.trials, wanted.get(record.fingerprint, 0))
+        wanted[record.fingerprint] = max(
+            record, wanted.get(record.fingerprint, record), key=lambda one: one.trials
+        )
     blocks = []
-    for place, (fingerprint, trials) in enumerate(wanted.items()):
-        first_cell = place * math.ceil(trials / size)
-        for gap in gaps(finished.get(fingerprint, ()), trials):
-            for cell in range(gap.start // size, math.ceil(gap.stop / size)):
-                if (first_cell + cell) % shard[1] == shard[0]:
-                    part = range(max(gap.start, cell * size), min(gap.stop, (cell + 1) * size))
+    for place, (fingerprint, record) in enumerate(wanted.items()):
+        length = whole_groups(size, record.group)
+        first = place * math.ceil(record.trials / length)
+        for gap in gaps(finished.get(fingerprint, ()), record.trials):
+            for part in split(gap, size, record.group):
+                if (first + part.start // length) % shard[1] == shard[0]:
                     blocks.append(Block(fingerprint, part))
     # All curves advance together, so a partial result compares them on the same channels.
     return sorted(blocks, key=lambda block: block.trials.start // (8 * size))

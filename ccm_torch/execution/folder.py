@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from ccm_torch.core.errors import InputError, RunError
-from ccm_torch.execution.blocks import Block
+from ccm_torch.execution.blocks import Block, whole_groups
 from ccm_torch.execution.manifest import CurveRecord, Manifest
 from ccm_torch.files.atomic import PARTIAL_SUFFIX, ensure_writable
 from ccm_torch.files.containers.arrays import Array, write_arrays
@@ -93,16 +93,16 @@ class ResultFolder:
         self, manifest: Manifest, notify: Notify, checked: Collection[Block] | None = None
     ) -> dict[str, list[range]]:
         """Only blocks that start within the `checked` ones are read; by default, all."""
-        size = manifest.block_size
-        cells = {(block.fingerprint, block.trials.start // size) for block in checked or ()}
+        sizes = {c.fingerprint: whole_groups(manifest.block_size, c.group) for c in manifest.curves}
+        places = {(b.fingerprint, b.trials.start // sizes[b.fingerprint]) for b in checked or ()}
 
         def sound(key: str, trials: range, path: Path) -> bool:
-            trusted = checked is not None and (key, trials.start // size) not in cells
+            trusted = checked is not None and (key, trials.start // sizes[key]) not in places
             return trusted or bool(_read_block(path, trials, notify))
 
         return {
             key: [trials for trials, path in self._listed(key) if sound(key, trials, path)]
-            for key in dict.fromkeys(curve.fingerprint for curve in manifest.curves)
+            for key in sizes
         }
 
     def _listed(self, fingerprint: str) -> Iterator[tuple[range, Path]]:

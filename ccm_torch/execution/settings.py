@@ -4,18 +4,14 @@ import re
 from dataclasses import dataclass
 
 from ccm_torch.core.errors import InputError
-from ccm_torch.core.options import Options, option
+from ccm_torch.core.options import Options, WorkerSettings, option
 
 
 @dataclass(frozen=True, kw_only=True)
-class Execution(Options):
+class Execution(WorkerSettings):
     """Settings that change a result by rounding at most."""
 
     out: str | None = option(None, str, "result folder; running again resumes it")
-    device: str = option("auto", str, "auto, cpu, cuda (every GPU) or cuda:N")
-    workers: int | None = option(
-        None, int, "processes (default: one per core, or per GPU)", low=1, high=4096
-    )
     block_size: int | None = option(
         None, int, "trials per batch (default: from the problem and the device)", low=1, high=2**20
     )
@@ -39,6 +35,8 @@ class Execution(Options):
 @dataclass(frozen=True, kw_only=True)
 class Cluster(Options):
     """What `ccm submit` asks of Slurm."""
+
+    SUBJECT = "Slurm"
 
     shards: int | None = option(
         None, int, "jobs in the array (default: one per block, up to 64)", low=1, high=10_000

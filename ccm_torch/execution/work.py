@@ -9,6 +9,7 @@ import torch
 
 from ccm_torch.core.devices import describe_device, is_out_of_memory, single_thread
 from ccm_torch.core.errors import InputError, RunError
+from ccm_torch.execution.blocks import whole_groups
 from ccm_torch.files.containers.arrays import Array
 
 
@@ -57,6 +58,6 @@ def _in_pieces(work: Work, trials: range, device: torch.device) -> dict[str, Arr
     if len(trials) == work.group:
         raise RunError(f"one trial of {work.label} does not fit in the memory of {device}")
     torch.cuda.empty_cache()
-    middle = len(trials) // work.group // 2 * work.group
+    middle = whole_groups(len(trials) // 2, work.group)
     halves = [_in_pieces(work, half, device) for half in (trials[:middle], trials[middle:])]
     return {name: np.concatenate([half[name] for half in halves]) for name in halves[0]}

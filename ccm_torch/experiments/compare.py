@@ -20,7 +20,7 @@ class Comparison(Figure):
         figure = Figure(self.plot, self.settings)
         has_rays = flags.get("channels", "uma").lower() in set(MODELS) - {"rayleigh"}
         if has_rays and not flags.keys() & {"methods", "history", "history_carrier_ghz"}:
-            downlink = Study(carrier_ghz=flags.get("carrier_ghz", Study.carrier_ghz)).carrier_ghz
+            downlink = Study(carrier_ghz=flags.get("carrier_ghz")).value_of("carrier_ghz")
             sweep = {"history_carrier_ghz": [None, round(downlink - DUPLEX_GAP_GHZ, 6)]}
             figure = replace(figure, settings={"methods": (*COMPARED, "uplink"), "sweep": sweep})
         return figure.run(flags, lenders)

@@ -41,7 +41,7 @@ class Suite:
                 }
             print(f"== {name}", flush=True)
             settings = load_settings(None, {**flags, "out": out / name}, defaults)
-            statuses.append(run_in_terminal(*settings, plots=[], lenders=folders))
+            statuses.append(run_in_terminal(*settings, [], folders, defaults.keys() - flags))
             folders.append(out / name)
         series = [one for folder in folders for one in read_series(folder)]
         write_summary(out, series)

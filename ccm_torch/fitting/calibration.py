@@ -21,7 +21,8 @@ def precisions(outcome: Outcome, kind: str, weights: Sequence[float] | Array) ->
 
 
 def coverage(outcome: Outcome, weights: Sequence[float]) -> float:
-    return float(np.mean(outcome["precision"] >= precisions(outcome, "bound", weights)))
+    holds = outcome["precision"] >= precisions(outcome, "bound", weights)
+    return float(holds[~np.isnan(outcome["precision"])].mean())
 
 
 def fit_bound(outcome: Outcome, start: Sequence[float]) -> tuple[float, ...]:

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 
 from ccm_torch.core.errors import InputError
+from ccm_torch.execution.blocks import whole_groups
 from ccm_torch.fitting import calibration, search
 from ccm_torch.fitting.probes import Portion, play_all
 from ccm_torch.fitting.sparsity import fit_sparsity
@@ -64,9 +66,9 @@ def fit_site(
         {
             "constants": name,
             "trials": spare,
-            "beam_precision": float(played[name]["precision"].mean()),
+            "beam_precision": float(np.nanmean(played[name]["precision"])),
             "predicted": float(
-                calibration.precisions(played[name], "mean", own[f"{method}_mean"]).mean()
+                np.nanmean(calibration.precisions(played[name], "mean", own[f"{method}_mean"]))
             ),
             "bound_holds": calibration.coverage(played[name], own[f"{method}_bound"]),
         }
@@ -91,8 +93,10 @@ def _portions(studies: Sequence[Study], observer: Observer) -> tuple[Portion, Po
             observer.note(note)
         for curve in curves:
             count = curve.record.trials if study.trials else min(curve.record.trials, MOST_TRIALS)
-            if count < FEWEST_TRIALS:
-                raise InputError(f"a fit needs at least {FEWEST_TRIALS} trials, not {count}")
-            training.append((curve.scenario, range(count - count // 3)))
-            held_out.append((curve.scenario, range(count - count // 3, count)))
+            count, fewest = whole_groups(count, curve.group), max(FEWEST_TRIALS, 2 * curve.group)
+            if count < fewest:
+                raise InputError(f"a fit needs at least {fewest} trials, not {count}")
+            split = count - whole_groups(count // 3, curve.group)
+            training.append((curve.scenario, range(split)))
+            held_out.append((curve.scenario, range(split, count)))
     return training, held_out

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from ccm_torch.execution.blocks import CPU_BLOCK, GPU_BLOCK, Block
+from ccm_torch.execution.blocks import CPU_BLOCK, GPU_BLOCK, Block, split
 from ccm_torch.execution.workers import run_blocks
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.methods.site import Site
@@ -18,14 +18,17 @@ from ccm_torch.simulation.truth import Track
 from ccm_torch.studies.runner import Observer
 
 Portion = Sequence[tuple[Scenario, range]]  # some trials of each point of the sweep
-Outcome = dict[str, Array]  # (trials, rounds, …): "precision", and the parts of a `Doubt`
+Outcome = dict[str, Array]  # (trials, rounds, …): "precision", and the method's diagnostics
 
 
 @dataclass(frozen=True)
 class Probe:
     scenario: Scenario
     label: str = "the fit"
-    group: int = 1
+
+    @property
+    def group(self) -> int:
+        return self.scenario.settings.cell_users or 1
 
     def loaded(self, trials: range) -> "Probe":
         return self
@@ -33,8 +36,7 @@ class Probe:
     def compute(self, trials: range, device: torch.device) -> Outcome:
         scenario = self.scenario
         rows = [
-            vars(vars(loop.estimator)["doubt"])
-            | {"precision": beam_precision(then, loop.estimate.beam)}
+            loop.estimate.diagnostics | {"precision": beam_precision(then, loop.estimate.beam)}
             for loop, then, _ in play(
                 scenario, Track(scenario.source, trials, scenario.rounds, device)
             )
@@ -53,12 +55,18 @@ def play_all(
         (Probe(replace(scenario.only(part), site=site)), Block(f"{point:04}:{name}", part))
         for name, (site, portion) in tasks.items()
         for point, (scenario, trials) in enumerate(portion)
-        for part in (trials[start : start + size] for start in range(0, len(trials), size))
+        for part in split(trials, size, Probe(scenario).group)
     ]
     results: dict[Block, Outcome] = {}
+    rounds = max(probe.scenario.rounds for probe, _ in jobs)
 
     def deliver(block: Block, outcome: Outcome) -> None:
-        results[block] = {name: values for name, values in outcome.items() if values.ndim}
+        """Points of a sweep may have fewer rounds, and NaN stands for those."""
+        results[block] = {
+            name: np.insert(values, [values.shape[1]] * (rounds - values.shape[1]), np.nan, 1)
+            for name, values in outcome.items()
+            if values.ndim
+        }
         observer.advance(len(block.trials))
 
     run_blocks(jobs, places[: len(jobs)], deliver)

@@ -50,7 +50,7 @@ def changed(site: Site, changes: Iterable[Change]) -> Site:
 
 def gain(after: Outcome, before: Outcome) -> tuple[float, float]:
     """In beam precision over all rounds, paired by trial, with its standard error."""
-    gains = (after["precision"] - before["precision"]).mean(1)
+    gains = np.nanmean(after["precision"] - before["precision"], 1)
     return float(gains.mean()), float(gains.std(ddof=1) / np.sqrt(len(gains)))
 
 

@@ -2,16 +2,14 @@
 
 from dataclasses import dataclass
 
-from ccm_torch.core.options import Options, option
+from ccm_torch.core.options import WorkerSettings, option
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fit(Options):
+class Fit(WorkerSettings):
+    SUBJECT = "fit"
+
     out: str = option("site.toml", str, "where the constants are written")
     search: bool = option(
         True, bool, "also search the prior's constants, which takes most of the time"
-    )
-    device: str = option("auto", str, "auto, cpu, cuda or cuda:N")
-    workers: int | None = option(
-        None, int, "processes (default: one per core, or per GPU)", low=1, high=4096
     )

@@ -49,7 +49,8 @@ class BeamAverage:
     """Ĉ = (1/T) Σ_t η_t Q_t W_t W_tᴴ Q_tᴴ."""
 
     STATE = ("total", "count", "first_cqi", "moved")
-    takes_higher_ranks = True
+    SETTINGS = ()
+    takes_higher_ranks, history_use = True, "none"
 
     def __init__(self, context: Context) -> None:
         trials, antennas, _ = context.first_pilot.shape
@@ -65,7 +66,10 @@ class BeamAverage:
             beams = report.pilot @ self.context.codebook.T[report.pmi][..., None]
         else:
             beams = report.pilot @ self.catalogue.precoder(report.ri, report.pmi)
-        self.total = self.total + (report.cqi * report.received)[:, None, None] * (beams @ beams.mH)
+        # Every report counts as if its pilot had the power of the first.
+        scale = squared_norm(self.context.first_pilot) / squared_norm(report.pilot)
+        weight = (report.cqi * scale.square()).where(report.received, 0.0)
+        self.total = self.total + weight[:, None, None] * (beams @ beams.mH)
         self.count = self.count + report.received
         self._compare_with_first(report)
         status = self.moved * Status.MOVED.value
@@ -74,9 +78,10 @@ class BeamAverage:
     def _compare_with_first(self, report: Report) -> None:
         """Its own pilots come round again, and a fixed channel then gives the same CQI."""
         settings, first = self.context.settings, self.context.first_pilot
-        if settings.ceq_db is not None or (settings.max_rank or 1) > 1 or report.ri is not None:
+        if settings.ceq_db is not None or (settings.max_rank or 1) > 1:
             return
         again = report.received & (squared_norm(report.pilot - first) < 1e-12 * squared_norm(first))
+        again = again if report.ri is None else again & (report.ri == 1)
         low, high = report.cqi_interval
         noise_db = 0.0 if settings.snr_db is None else 30 * 10 ** (-settings.snr_db / 20)
         rounding_db = 6.0 if settings.cqi_table else settings.cqi_step_db or 0.0
@@ -91,6 +96,8 @@ class UnbiasedBases:
     """Q_t = Q_1 (A ⊗ B), cycling through mutually unbiased bases, the last factor fastest."""
 
     STATE = ("answered",)
+    SETTINGS = ()
+    adapts_pilots = False
 
     def __init__(self, context: Context) -> None:
         self.first_pilot = context.first_pilot

@@ -1,11 +1,12 @@
-"""A covariance measured at another carrier, as an FDD uplink gives, brought to the downlink's."""
+"""A covariance from a user's past, which is zero for a user who has none."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ccm_torch.core.linalg import trace
+from ccm_torch.core.batch import choose
+from ccm_torch.core.linalg import eigh, hermitian, identity_like, trace, unit_trace
 from ccm_torch.nr.panel import Panel
 
 OVERSAMPLING = 4  # directions per resolvable one
@@ -13,8 +14,24 @@ ITERATIONS = 60
 DIFFUSE = 1e-3  # of the power, so that the fit's covariance stays invertible
 
 
+def with_mask(history: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
+    """For a `Context`: I in place of each absent history, and which are there."""
+    if history is None:
+        return None, None
+    present = history.flatten(1).ne(0).any(1)
+    return choose(present, history, identity_like(history)), present
+
+
+def proper_spectrum(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues, above 0 and summing to 1, and eigenvectors."""
+    peak = covariance.abs().amax((1, 2), keepdim=True)
+    values, vectors = eigh(hermitian(covariance / peak))
+    values = values.clamp_min(1e-12)
+    return values / values.sum(1, keepdim=True), vectors
+
+
 def converted(covariance: Tensor, panel: Panel, ratio: float) -> Tensor:
-    """`ratio` is the measured carrier over the downlink's, for which the antennas are λ/2 apart.
+    """To the downlink's carrier, at which the antennas are λ/2 apart, from `ratio` times that.
 
     Rays keep their directions and powers from one carrier to the next, but not their phases. So
     the angular spectrum is fitted by maximum likelihood, and the covariance is built anew from it.
@@ -22,8 +39,7 @@ def converted(covariance: Tensor, panel: Panel, ratio: float) -> Tensor:
     if ratio == 1:
         return covariance
     half = panel.size // 2
-    both = covariance[:, :half, :half] + covariance[:, half:, half:]
-    both = both / trace(both)[:, None, None]
+    both = unit_trace(covariance[:, :half, :half] + covariance[:, half:, half:])
     measured, wanted = (_steering(panel, scale).to(both.device) for scale in (ratio, 1.0))
     diffuse = DIFFUSE / half * torch.eye(half, device=both.device)
     powers = torch.full_like(both.real[:, :1, :1], 1 / measured.shape[1])
@@ -34,7 +50,7 @@ def converted(covariance: Tensor, panel: Panel, ratio: float) -> Tensor:
         powers = powers * seen.clamp_min(0) / (filters.conj() * measured).real.sum(1, keepdim=True)
     result = torch.zeros_like(covariance)
     result[:, :half, :half] = result[:, half:, half:] = (wanted * powers) @ wanted.mH
-    return result
+    return choose(trace(both) > 0, result, covariance)
 
 
 def _steering(panel: Panel, ratio: float) -> Tensor:

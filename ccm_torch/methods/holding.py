@@ -6,13 +6,15 @@ from torch import Tensor
 from ccm_torch.core.batch import all_finite, choose, per_trial
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.status import Status
-from ccm_torch.methods.protocols import Estimate, Report
+from ccm_torch.methods.protocols import Estimate
+from ccm_torch.methods.reader import Reading
 
 
 def held(
-    fresh: object, earlier: Estimate | None, report: Report, source: str, predicts: bool
+    fresh: object, earlier: Estimate | None, reading: Reading, source: str, predicts: bool
 ) -> Estimate:
     """An estimator that `predicts` has something new to say even without a report."""
+    report, source = reading.report, f"{source}.update"
     if not isinstance(fresh, Estimate):
         raise InputError(f"{source} must return an Estimate, not {type(fresh).__name__}")
     trials, antennas, _ = report.pilot.shape
@@ -26,8 +28,8 @@ def held(
         name: torch.where(per_trial(good, value), value, before.get(name, torch.nan))
         for name, value in fields.items()
     }
-    status = status.masked_fill(~(finite & report.received), Status.FAILED.value)
-    estimate = Estimate(**kept, status=status)
+    status = reading.marked(status.masked_fill(~(finite & report.received), Status.FAILED.value))
+    estimate = Estimate(**kept, status=status, diagnostics=fresh.diagnostics)
     if earlier and "spectrum" in vars(fresh) and fresh.covariance.dtype == blank.dtype:
         parts = zip(fresh.spectrum, earlier.spectrum, strict=True)
         estimate.with_spectrum(*(choose(good, new, old) for new, old in parts))

@@ -4,12 +4,14 @@ import hashlib
 import importlib
 import inspect
 import sys
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ccm_torch.core.errors import InputError, unknown_name
+from ccm_torch.methods.settings import CellSettings, HistorySettings, MethodSettings, ReportSettings
 
 # Classes are named rather than imported, so that reading this table does not load torch.
 _CENTRE = "ccm_torch.methods.cutting_plane.estimator:AnalyticCentre"
@@ -31,13 +33,33 @@ METHODS = {
         "ccm_torch.methods.baseline:UnbiasedBases",
     ),
 }
-BENCHMARKS = ("type1", "type2", "perfect", "uplink")
+# With the settings that each reads.
+BENCHMARKS = {
+    "type1": ("benchmark_every",),
+    "type2": ("benchmark_every", "type2_beams"),
+    "perfect": (),
+    "uplink": tuple(HistorySettings.options()),
+}
 
 
 @dataclass(frozen=True)
 class Pairing:
     estimator: Any
     design: Any
+
+    @property
+    def estimate_log(self) -> Any:
+        """Not that of a parent class, if a subclass has changed what a round does."""
+        for kind in getattr(self.estimator, "__mro__", ()):
+            if {"estimate_log", "update"} & vars(kind).keys():
+                return self.estimator.estimate_log if "estimate_log" in vars(kind) else None
+        return None
+
+    def settings_read(self, unknown: Iterable[str] = ()) -> set[str]:
+        """A class lists its own as `SETTINGS`. Any other may read all, and the `unknown`."""
+        anything = (*MethodSettings.options(), *unknown)
+        listed = (vars(part).get("SETTINGS", anything) for part in (self.estimator, self.design))
+        return {*ReportSettings.options(), *CellSettings.options()}.union(*listed)
 
     @property
     def own_code(self) -> str | None:

@@ -1,9 +1,9 @@
 """What an estimator and a pilot design are given, and what they return."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Protocol, Self
+from typing import Literal, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -31,6 +31,12 @@ class Context:
     rank: int | None  # of C: the UE's antennas if the channel is narrowband; None if unknown
     historical_covariance: Tensor | None  # (trials, antennas, antennas), at any scale
     site: Site = field(default_factory=shipped_site)  # the fitted constants
+    has_history: Tensor | None = None  # (trials,), beside a history; where False, it holds I
+
+    def __post_init__(self) -> None:
+        if self.historical_covariance is not None and self.has_history is None:
+            everyone = torch.ones_like(self.first_pilot[:, 0, 0], dtype=torch.bool)
+            object.__setattr__(self, "has_history", everyone)
 
     @cached_property
     def catalogue(self) -> Catalogue:
@@ -72,6 +78,7 @@ class Estimate:
     predicted_precision: Tensor | None = None  # expected beam precision
     precision_bound: Tensor | None = None  # the beam precision exceeds this with probability 0.9
     long_term_covariance: Tensor | None = None  # over many fades, at trace 1
+    diagnostics: dict[str, Tensor] = field(default_factory=dict)  # of this round; never saved
 
     def with_spectrum(self, values: Tensor, vectors: Tensor) -> Self:
         """For an estimator that has decomposed Ĉ already."""
@@ -114,10 +121,30 @@ class Estimate:
         return {name: value for name, value in vars(self).items() if torch.is_tensor(value)}
 
 
-class Estimator(Protocol):
-    """Built once per batch of trials, then updated once per round.
+@dataclass(frozen=True)
+class Abilities:
+    """What an estimator or a pilot design may declare, as attributes of these names."""
 
-    It is spared reports of rank 2 and up, unless its class sets `takes_higher_ranks = True`.
+    takes_higher_ranks: bool = False  # else reports of rank 2 and up are skipped and counted
+    takes_top_index: bool = True  # likewise for a CQI index whose interval is open above
+    predicts: bool = False  # its estimate moves on in a round without a report
+    window_rounds: int | None = None  # it keeps only so many reports, so it can run for ever
+    history_use: Literal["any", "prior", "trace_bound", "none"] = "any"
+    adapts_pilots: bool = True  # a design's pilots depend on the estimate
+
+    @classmethod
+    def of(cls, part: object) -> Self:
+        """Of a class or an instance."""
+        names = (item.name for item in fields(cls))
+        return cls(**{name: getattr(part, name) for name in names if hasattr(part, name)})
+
+
+class Estimator(Protocol):
+    """Built once per batch of trials, then updated once per round. See also `Abilities`.
+
+    Beside `update` it may define the class method `estimate_log(context, reports)`, which takes
+    a whole log at once. That gives the last estimate and the status of each trial and round, or
+    None to have the rounds taken one by one.
     """
 
     def __init__(self, context: Context) -> None: ...

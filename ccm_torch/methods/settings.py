@@ -1,18 +1,22 @@
-"""What a base station knows before the first report."""
+"""What a base station knows before the first report, by subject."""
 
 from dataclasses import dataclass
-from os import PathLike
-from typing import Literal, TypedDict
+from functools import partial
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_ANTENNAS, MAX_UE_ANTENNAS
 from ccm_torch.core.options import Options, option
-from ccm_torch.nr.panel import MAX_RANK
+from ccm_torch.nr.panel import ANTENNA_ORDERS, MAX_RANK
+
+MODEL_CARRIER_GHZ = 1.275  # the paper's
+WIDEST_DUPLEX = 1.35  # of the carriers of an FDD pair; the widest of NR are about 1.25 apart
+
+read_by_method = partial(option, by_method=True)
 
 
 @dataclass(frozen=True, kw_only=True)
-class MethodSettings(Options):
-    """Settings that estimators and pilot designs may read. None tells them about the channel."""
+class ArraySettings(Options):
+    SUBJECT = "antennas"
 
     panel: str | None = option(
         None, str, "dual-polarised panel as COLUMNSxROWS (default: 8x2 for 32 antennas)"
@@ -27,56 +31,28 @@ class MethodSettings(Options):
         low=1,
         high=MAX_UE_ANTENNAS,
     )
-    cqi_step_db: float | None = option(
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReportSettings(Options):
+    SUBJECT = "reports"
+
+    cqi_step_db: float | None = read_by_method(
         None, float, "the UE rounds its CQI to this step", low=0, high=20
     )
-    ceq_db: float | None = option(
+    ceq_db: float | None = read_by_method(
         None, float, "channel-estimate quality: total signal over total error", low=-60, high=300
     )
-    snr_db: float | None = option(
+    snr_db: float | None = read_by_method(
         None, float, "fixed noise floor under the fixed pilot power", low=-60, high=300
     )
-    cqi_table: int | None = option(
+    cqi_table: int | None = read_by_method(
         None, int, "CQIs are 4-bit indices of this table of TS 38.214", low=1, high=3
     )
-    max_rank: int | None = option(
+    max_rank: int | None = read_by_method(
         None, int, "the highest rank that the UE may report (default: 1)", low=1, high=MAX_RANK
     )
-    codebook_mode: int = option(1, int, "the Type I codebook mode", low=1, high=2)
-    seed: int = option(0, int, "seed of every random draw", low=0, high=2**63 - 1)
-
-    trace_bound: float | None = option(
-        None, float, "the paper's b, in the units of the CQI (default: 1)", low=1e-100, high=1e100
-    )
-    known_trace: bool = option(False, bool, "impose tr C = b rather than tr C ≤ b")
-    regularisation: float = option(0.1, float, "the paper's λ, for b = 1", low=1e-6, high=1e6)
-    codeword: str = option(
-        "mixture", str, "Table I strategy for m′", choices=("mixture", "random", "reuse")
-    )
-    mixture_threshold_db: float = option(
-        -20.0, float, "the mixture strategy's ε", low=-300, high=300
-    )
-    spectrum: str = option("equal", str, "Table I strategy for σ", choices=("equal", "sampled"))
-    rotation: str = option(
-        "designed", str, "Table I strategy for X in cutting-plane", choices=("designed", "random")
-    )
-
-    chains: int = option(12, int, "Markov chains per trial in posterior", low=4, high=1024)
-    best_sector: bool = option(
-        True, bool, "a first pilot that is one of the sectors was chosen as the user's best"
-    )
-    site: str | None = option(None, str, "constants from `ccm fit` for posterior and tracker")
-
-    cell_users: int | None = option(
-        None, int, "this many consecutive trials share a cell", low=1, high=MAX_ANTENNAS
-    )
-    shared_pilots: bool = option(False, bool, "send one pilot per round to the whole cell")
-    shared_design: str = option(
-        "joint",
-        str,
-        "that pilot: from all users' estimates, for each user in turn, or random",
-        choices=("joint", "turns", "random"),
-    )
+    codebook_mode: int = read_by_method(1, int, "the Type I codebook mode", low=1, high=2)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,6 +63,27 @@ class MethodSettings(Options):
     def declares_noise(self) -> bool:
         rounded = bool(self.cqi_step_db or self.cqi_table)
         return rounded or self.ceq_db is not None or self.snr_db is not None
+
+
+@dataclass(frozen=True, kw_only=True)
+class CellSettings(Options):
+    SUBJECT = "cells"
+
+    cell_users: int | None = option(
+        None, int, "this many consecutive trials share a cell", low=1, high=MAX_ANTENNAS
+    )
+    shared_pilots: bool = read_by_method(False, bool, "send one pilot per round to the whole cell")
+    shared_design: str = read_by_method(
+        "joint",
+        str,
+        "that pilot: from all users' estimates, for each user in turn, or random",
+        choices=("joint", "turns", "random"),
+        needs=("shared_pilots",),
+    )
+
+    @property
+    def users_per_pilot(self) -> int:
+        return self.cell_users or 1 if self.shared_pilots else 1
 
     def check_cells(self, trials: int, antennas: int) -> None:
         users = self.cell_users
@@ -100,29 +97,83 @@ class MethodSettings(Options):
             raise InputError(f"cell_users is {users}, which does not divide the {trials} trials")
 
 
-class MethodKeywords(TypedDict, total=False):
-    """`MethodSettings` as keyword arguments, for editors. A test keeps the two in step."""
+@dataclass(frozen=True, kw_only=True)
+class CentreSettings(Options):
+    SUBJECT = "the paper's method"
 
-    panel: str | None
-    port_layout: str | None
-    ue_antennas: int | None
-    cqi_step_db: float | None
-    ceq_db: float | None
-    snr_db: float | None
-    cqi_table: int | None
-    max_rank: int | None
-    codebook_mode: int
-    seed: int
-    trace_bound: float | None
-    known_trace: bool
-    regularisation: float
-    codeword: Literal["mixture", "random", "reuse"]
-    mixture_threshold_db: float
-    spectrum: Literal["equal", "sampled"]
-    rotation: Literal["designed", "random"]
-    chains: int
-    best_sector: bool
-    site: str | PathLike[str] | None
-    cell_users: int | None
-    shared_pilots: bool
-    shared_design: Literal["joint", "turns", "random"]
+    trace_bound: float | None = read_by_method(
+        None, float, "the paper's b, in the units of the CQI (default: 1)", low=1e-100, high=1e100
+    )
+    known_trace: bool = read_by_method(False, bool, "impose tr C = b rather than tr C ≤ b")
+    regularisation: float = read_by_method(
+        0.1, float, "the paper's λ, for b = 1", low=1e-6, high=1e6
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class CutSettings(Options):
+    SUBJECT = CentreSettings.SUBJECT
+
+    codeword: str = read_by_method(
+        "mixture", str, "Table I strategy for m′", choices=("mixture", "random", "reuse")
+    )
+    mixture_threshold_db: float = read_by_method(
+        -20.0, float, "the mixture strategy's ε", low=-300, high=300
+    )
+    spectrum: str = read_by_method(
+        "equal", str, "Table I strategy for σ", choices=("equal", "sampled")
+    )
+    rotation: str = read_by_method(
+        "designed", str, "Table I strategy for X in cutting-plane", choices=("designed", "random")
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MethodSettings(CutSettings, CentreSettings, CellSettings, ReportSettings, ArraySettings):
+    """Settings that estimators and pilot designs may read. None tells them about the channel."""
+
+    SUBJECT = "posterior and tracker"
+
+    seed: int = option(0, int, "seed of every random draw", low=0, high=2**63 - 1, subject="study")
+    chains: int = read_by_method(12, int, "Markov chains per trial", low=4, high=1024)
+    best_sector: bool = read_by_method(
+        True, bool, "a first pilot that is one of the sectors was chosen as the user's best"
+    )
+    site: str | None = read_by_method(None, str, "constants from `ccm fit`")
+
+
+@dataclass(frozen=True, kw_only=True)
+class HistorySettings(Options):
+    """Where the users' past comes from. A method gets the covariances, and never these."""
+
+    SUBJECT = "histories"
+
+    history: str | None = read_by_method(None, str, "file with a covariance from each trial's past")
+    history_carrier_ghz: float | None = read_by_method(
+        None,
+        float,
+        "carrier of --history; in a study without one, a 38.901 model draws a history there",
+        low=0.1,
+        high=100,
+    )
+    carrier_ghz: float | None = option(
+        None,
+        float,
+        f"the downlink's carrier (default for a channel model: {MODEL_CARRIER_GHZ})",
+        low=0.1,
+        high=100,
+        unset_means=MODEL_CARRIER_GHZ,
+    )
+    antenna_order: str = option(
+        "vhp",
+        str,
+        "in your files, fastest index first",
+        choices=ANTENNA_ORDERS,
+        subject=ArraySettings.SUBJECT,
+    )
+
+    @property
+    def carrier_ratio(self) -> float:
+        """The history's carrier over the downlink's."""
+        downlink: float = self.value_of("carrier_ghz")
+        return (self.history_carrier_ghz or downlink) / downlink

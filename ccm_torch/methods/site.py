@@ -1,5 +1,6 @@
 """The fitted constants of `posterior` and `tracker`. `ccm fit` writes them as a TOML file."""
 
+import hashlib
 import math
 import tomllib
 from collections.abc import Mapping
@@ -9,6 +10,8 @@ from importlib.resources import files
 from typing import Any, Self
 
 from ccm_torch.core.errors import InputError, unknown_name
+
+OLD_NAMES = {"eagerness": "innovation_weight"}  # as released site files and stations have them
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class TrackerConstants:
     azimuth_blur: float  # of that form, in radians per column
     any_azimuth_share: float
     white_share: float
-    eagerness: float  # the newest window's weight in the learnt covariance, in rounds
+    innovation_weight: float  # of the newest window in the learnt covariance, in rounds
     recent_share: float  # and its share beside that
     settling_rounds: float  # over which the smoothing and that share fall
     history_rounds: float  # what a given history is worth
@@ -52,7 +55,7 @@ class TrackerConstants:
 
 @dataclass(frozen=True)
 class ConfidenceConstants:
-    """Weights on the features of `posterior.confidence`."""
+    """Weights on the features of `inference.confidence`."""
 
     posterior_mean: tuple[float, ...]
     posterior_bound: tuple[float, ...]
@@ -74,12 +77,21 @@ class Site:
         for name, table in tables.items():
             if name not in values or not isinstance(table, Mapping):
                 raise unknown_name("table", name, values)
-            for key, value in table.items():
+            for given, value in table.items():
+                key = OLD_NAMES.get(given) or given
                 if key not in values[name]:
                     raise unknown_name(f"constant in [{name}]", key, values[name])
                 values[name][key] = _checked(f"{name}.{key}", value, values[name][key])
         kinds: dict[str, Any] = {item.name: item.type for item in fields(cls)}
         return cls(**{name: kinds[name](**table) for name, table in values.items()})
+
+    @property
+    def digest(self) -> str:
+        """Under the old names, which the fingerprints of released folders hashed."""
+        text = repr(self)
+        for old, new in OLD_NAMES.items():
+            text = text.replace(new, old)
+        return hashlib.sha256(text.encode()).hexdigest()
 
     def as_toml(self) -> str:
         return "\n".join(

@@ -90,26 +90,21 @@ def play(scenario: Scenario, track: Track) -> Iterator[tuple[Loop, Truth, Tensor
     trace = (
         power.rsqrt() if scenario.settings.normalisation == "frobenius" else torch.ones_like(power)
     )
-    users, everyone, loop = Users(scenario, track.trials, trace), trace > 0, None
+    users, loop = Users(scenario, track.trials, trace), None
     for now, then in track:
         loop = loop or _start(scenario, track, now.channel)
-        pmi, cqi, ri = users.report(now, loop.pilot)
-        loop.step(pmi, cqi, everyone, ri, min(scenario.settings.max_rank or 1, now.ue_antennas))
+        loop.step(users.report(now, loop.pilot))
         yield loop, then, trace
 
 
 def _start(scenario: Scenario, track: Track, channel: Tensor) -> Loop:
     assert scenario.pairing is not None
     settings, history = scenario.settings, scenario.historical_covariance(track.trials)
-    if (
-        settings.trace_bound is None
-        and settings.normalisation == "frobenius"
-        and not settings.cqi_table
-    ):
+    if settings.normalisation == "frobenius" and not (settings.trace_bound or settings.cqi_table):
         # The paper's b = N_U needs rank C ≤ N_U; √N_A bounds the trace at any rank.
         settings = replace(settings, trace_bound=scenario.rank or math.sqrt(scenario.panel.size))
     sectors = sector_pilots(scenario.panel, scenario.ports).to(track.device)
-    sharing = settings.cell_users or 1 if settings.shared_pilots else 1
+    sharing = settings.users_per_pilot
     first_pilot = best_sector(channel.unflatten(0, (-1, sharing)).flatten(1, 2), sectors)
     return Loop(
         scenario.pairing,
@@ -117,6 +112,6 @@ def _start(scenario: Scenario, track: Track, channel: Tensor) -> Loop:
         settings,
         rank=scenario.rank,
         first_trial=track.trials.start,
-        historical_covariance=None if history is None else history.to(track.device),
+        history=None if history is None else history.to(track.device),
         site=scenario.site,
     )

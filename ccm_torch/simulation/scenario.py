@@ -3,19 +3,34 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-import torch
 from torch import Tensor
 
 from ccm_torch.channels.sources import ModelSource, Source
+from ccm_torch.channels.tr38901 import Link
 from ccm_torch.core.linalg import squared_norm
-from ccm_torch.methods.cutting_plane.estimator import AnalyticCentre
 from ccm_torch.methods.history import converted
-from ccm_torch.methods.names import Pairing
-from ccm_torch.methods.posterior.estimator import PosteriorMean
+from ccm_torch.methods.names import BENCHMARKS, Pairing, resolve_method
+from ccm_torch.methods.protocols import Abilities
+from ccm_torch.methods.settings import MODEL_CARRIER_GHZ, HistorySettings
 from ccm_torch.methods.site import Site
-from ccm_torch.methods.tracker.estimator import WINDOW, Tracker
 from ccm_torch.nr.panel import Panel, port_layout
 from ccm_torch.simulation.settings import DEFAULT_ROUNDS, TrialSettings
+
+
+def settings_read(method: str, settings: TrialSettings) -> set[str]:
+    """Of those that matter only to some methods."""
+    if method in BENCHMARKS:
+        return set(BENCHMARKS[method])
+    pairing = resolve_method(method)
+    abilities, read = Abilities.of(pairing.estimator), {"ports", "cqi_offset_db", "save_estimates"}
+    if abilities.history_use in ("any", "prior") or _bounds_by_history(abilities, settings):
+        read |= HistorySettings.options().keys()
+    return read | pairing.settings_read(unknown=("normalisation", "stop_at"))
+
+
+def _bounds_by_history(abilities: Abilities, settings: TrialSettings) -> bool:
+    wanted = settings.normalisation == "historical" and settings.trace_bound is None
+    return wanted and abilities.history_use in ("any", "trace_bound")
 
 
 @dataclass(frozen=True)
@@ -34,31 +49,33 @@ class Scenario:
         source, history = self.source.only(trials), self._given_history(trials)
         return replace(self, source=source, history=history, first_trial=trials.start)
 
+    @property
+    def abilities(self) -> Abilities:
+        return Abilities.of(self.pairing and self.pairing.estimator)
+
     def historical_covariance(self, trials: range) -> Tensor | None:
-        """The centre takes its b from any history that it gets, so it gets one only for that."""
-        assert self.pairing is not None
-        estimator, given = self.pairing.estimator, self.downlink_history(trials)
-        if self.settings.normalisation != "historical" or self.settings.trace_bound is not None:
-            return None if issubclass(estimator, AnalyticCentre) else given
-        if given is not None or issubclass(estimator, PosteriorMean | Tracker):
-            return given
-        factors = self.source.neighbours(trials).to(torch.complex128)
+        """What the method gets. It never holds a channel of the study."""
+        read = settings_read(self.method, self.settings)
+        history = self.downlink_history(trials) if "history" in read else None
+        if history is not None or not _bounds_by_history(self.abilities, self.settings):
+            return history
+        model = self.source if isinstance(self.source, ModelSource) else self._default_model()
+        factors = model.neighbours(trials)
         return factors.mH @ factors / squared_norm(factors)[:, None, None]
+
+    def _default_model(self) -> ModelSource:
+        ue_antennas, carrier_hz = self.settings.ue_antennas or 2, MODEL_CARRIER_GHZ * 1e9
+        return ModelSource(
+            Link("uma", self.panel, ue_antennas, carrier_hz, 0, 0), self.settings.seed
+        )
 
     def downlink_history(self, trials: range) -> Tensor | None:
         history, carrier = self._given_history(trials), self.settings.history_carrier_ghz
-        if carrier is None:
-            return history
-        if history is None:
+        if history is None and carrier is not None:
             assert isinstance(self.source, ModelSource)
             history = self.source.history(trials, carrier * 1e9)
-        return converted(history, self.panel, carrier / self.settings.carrier_ghz)
-
-    @property
-    def has_handsets(self) -> bool:
-        settings = self.settings
         return (
-            bool(settings.cqi_table) or (settings.max_rank or 1) > 1 or settings.codebook_mode == 2
+            None if history is None else converted(history, self.panel, self.settings.carrier_ratio)
         )
 
     def _given_history(self, trials: range) -> Tensor | None:
@@ -94,7 +111,7 @@ class Scenario:
     def bytes_per_trial(self) -> int:
         """A generous estimate of the working memory of any built-in estimator."""
         settings, antennas, codewords = self.settings, self.panel.size, 32 * self.ports.size
-        rounds = 4 * WINDOW if self.method == "tracker" else self.rounds
+        rounds = 4 * (self.abilities.window_rounds or 0) or self.rounds
         solver = 16 * (12 * settings.ports * antennas + 12 * codewords)
         sampler = 4 * settings.chains * (2 * codewords + 24 * (self.rank or 4) * settings.ports)
         square = 16 * (40 * antennas**2 + 4 * (rounds + 160) ** 2)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ccm_torch.channels.sources import Snapshot, Source
-from ccm_torch.core.linalg import eigh_descending, squared_norm
+from ccm_torch.core.linalg import eigh_descending, squared_norm, trace
 
 KEPT_BYTES = 2**26  # a longer track is drawn a second time rather than held
 
@@ -52,7 +52,7 @@ class Track:
                 self._kept = None
             elif self._kept is not None:
                 self._kept.append(snapshot)
-        self._power = total.diagonal(dim1=1, dim2=2).real.sum(1) / self._count
+        self._power = trace(total) / self._count
         self.mean_covariance = (total / (self._count * self._power[:, None, None])).to(device)
 
     def __iter__(self) -> Iterator[tuple[Truth, Truth]]:

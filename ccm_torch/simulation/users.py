@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from ccm_torch.core.streams import Streams
+from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.handset import Handset
 from ccm_torch.nr.type1 import codewords
 from ccm_torch.nr.ue import UserEquipment, rounded
@@ -18,7 +19,7 @@ class Users:
         self.streams = Streams(settings.seed, "ue", trials, device)
         self.codebook = codewords(scenario.ports).to(device)
         self.handset = None
-        if scenario.has_handsets:
+        if settings.cqi_table or (settings.max_rank or 1) > 1 or settings.codebook_mode == 2:
             self.handset = Handset(
                 scenario.ports,
                 device,
@@ -29,19 +30,17 @@ class Users:
                 offset_db=settings.cqi_offset_db,
             )
 
-    def report(self, truth: Truth, pilot: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        """PMI, CQI, and the rank where it may be over 1."""
+    def report(self, truth: Truth, pilot: Tensor) -> Feedback:
+        everyone = self.trace > 0
         if self.handset is None:
-            return (*self._equipment(truth.channel).report(pilot), None)
+            return Feedback(*self._equipment(truth.channel).report(pilot), everyone)
         bands = truth.responses.shape[1]
         rows = truth.responses.flatten(1, 2) * bands**-0.5
         measured = self._equipment(rows).measure(pilot).unflatten(1, (bands, -1)) * bands**0.5
         pmi, cqi, ri = self.handset.report(measured)
-        return (
-            pmi,
-            rounded(cqi, self.settings.cqi_step_db),
-            ri if len(self.handset.books) > 1 else None,
-        )
+        cqi, max_rank = rounded(cqi, self.settings.cqi_step_db), len(self.handset.books)
+        ranks = ri if max_rank > 1 else None
+        return Feedback(pmi, cqi, everyone, ranks, min(max_rank, truth.ue_antennas))
 
     def _equipment(self, rows: Tensor) -> UserEquipment:
         noise = (self.settings.ceq_db, self.settings.snr_db, self.settings.cqi_step_db)

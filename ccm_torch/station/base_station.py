@@ -4,7 +4,7 @@ import os
 import warnings
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, Self, Unpack
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -20,8 +20,9 @@ from ccm_torch.files.site_file import read_site
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import is_built_in, resolve_method
 from ccm_torch.methods.precoding import PRECODERS, cell_precoder
-from ccm_torch.methods.settings import MethodKeywords, MethodSettings
+from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.methods.site import Site
+from ccm_torch.nr.feedback import Feedback
 from ccm_torch.station import cautions, inputs
 from ccm_torch.station.estimate import StationEstimate
 from ccm_torch.station.saved_state import SavedState
@@ -39,8 +40,8 @@ class BaseStation:
     `first_pilot` is (antennas, ports) for one user or for all `users`, or else
     (users, antennas, ports). `historical_covariance` is ([users,] antennas, antennas), from each
     user's past and at any scale. If it was measured at another carrier, `history_carrier_ratio`
-    is that carrier over the downlink's. Give `ue_antennas` for a narrowband channel, whose rank
-    it is; leave it out for a wideband one.
+    is that carrier over the downlink's; an all-zero one stands for none. Give `ue_antennas` for a
+    narrowband channel, whose rank it is; leave it out for a wideband one.
 
     >>> from ccm_torch import first_pilots
     >>> station = BaseStation("posterior", first_pilot=first_pilots()[3], ue_antennas=1)
@@ -57,7 +58,7 @@ class BaseStation:
         device: str | torch.device | None = None,
         historical_covariance: Any = None,
         history_carrier_ratio: float = 1.0,
-        **settings: Unpack[MethodKeywords],
+        **settings: Any,
     ) -> None:
         if first_pilot is None:
             raise InputError("give first_pilot, such as one of ccm_torch.first_pilots()")
@@ -70,28 +71,29 @@ class BaseStation:
             users = self._settings.cell_users
         pilot = inputs.first_pilots(first_pilot, users, self._settings, self._device)
         self._batched = users is not None or np.ndim(first_pilot) == 3
-        history = inputs.history(
+        history, doubts = inputs.history(
             historical_covariance, history_carrier_ratio, pilot, self._settings
         )
         site = read_site(Path(self._settings.site)) if self._settings.site else None
         self._start(pilot, history, site)
-        self._warn(*cautions.panel_cautions(pilot[0], self._settings, "panel="))
+        self._warn(*doubts, *cautions.panel_cautions(pilot[0], self._settings, "panel="))
+        idle = self._settings.idle(self._loop.pairing.settings_read())
+        self._warn(*(f"{name} has no effect {why}" for name, why in idle.items()))
 
     def _start(self, pilot: Tensor, history: Tensor | None, site: Site | None) -> None:
         settings, pairing = self._settings, resolve_method(self._method)
         with single_thread():
-            self._loop = Loop(
-                pairing,
-                pilot,
-                settings,
-                rank=settings.ue_antennas,
-                historical_covariance=history,
-                site=site,
-            )
-        self._rounds, self._warned = 0, set[str]()
-        self._pilots = [pilot.numpy(force=True)]
-        self._reports: list[list[Array]] = []
+            rank = settings.ue_antennas
+            self._loop = Loop(pairing, pilot, settings, rank=rank, history=history, site=site)
+        self._history, self._rounds, self._warned = history, 0, set[str]()
+        self._pilots, self._powers = [pilot.numpy(force=True)], [np.ones(len(pilot))]
+        self._reports: list[Feedback] = []
         self._first_cqis = np.zeros(0)
+
+    @property
+    def _forgets(self) -> bool:
+        """Whether the method's state stays the same size, and is all there is to keep."""
+        return self._loop.abilities.predicts and self._loop.hands_over_state
 
     @property
     def pilot(self) -> Any:
@@ -121,19 +123,28 @@ class BaseStation:
         that user's estimate and pilot stay, unless the method is `tracker`.
         Bad input raises `InputError` and changes nothing.
         """
-        if not self._loop.forgets:
+        if not self._forgets:
             check_limit("rounds", self.rounds + 1, MAX_ROUNDS)
-        report = inputs.reports(pmi, cqi, received, ri, self._loop.context)
-        pmis, cqis, arrived, ranks = (torch.from_numpy(part).to(self._device) for part in report)
+        feedback = inputs.reports(pmi, cqi, received, ri, self._loop.context)
+        result = self._step(feedback)
+        statuses = np.asarray(torch.as_tensor(result.status).cpu())
+        self._caution(feedback.cqi[feedback.received].numpy(), statuses)
+        return result
+
+    def _step(self, feedback: Feedback, sent: tuple[Array, Array] | None = None) -> StationEstimate:
+        """In a replay, `sent` is the pilot that went out next and its power."""
+        transmitter = self._loop.transmitter
         with single_thread(), torch.inference_mode(False):
-            top = int(report[3].max())
-            estimate = self._loop.step(pmis, cqis, arrived, ranks if top else None, top)
-            result = StationEstimate(estimate, self._export)
+            result = StationEstimate(self._loop.step(feedback.on(self._device)), self._export)
+        if sent:
+            transmitter.designed, transmitter.power = (
+                torch.tensor(x).to(self._device) for x in sent
+            )
         self._rounds += 1
-        if not self._loop.forgets:
-            self._reports.append(report)
-            self._pilots.append(self._loop.designed_pilot.numpy(force=True))
-        self._caution(report[1][report[2]], estimate.tensors()["status"].numpy(force=True))
+        if not self._forgets:
+            self._reports.append(feedback)
+            self._pilots.append(transmitter.designed.numpy(force=True))
+            self._powers.append(transmitter.power.numpy(force=True))
         return result
 
     def precoder(self, data_snr_db: float = 20.0, kind: str = "rzf") -> Any:
@@ -141,40 +152,39 @@ class BaseStation:
 
         A cell is `cell_users` consecutive users, or else all. `kind` is "rzf", regularised
         zero-forcing on the beams, or "slnr", which weighs signal against leakage on each Ĉ.
+        A user of whom nothing is known yet gets a zero column.
         """
         if (estimate := self._loop.estimate) is None:
             raise InputError("there is no precoder before the first update")
         snr = 10 ** (_DATA_SNR.convert("data_snr_db", data_snr_db) / 10)
-        users, kind = (
-            self._settings.cell_users or len(estimate.beam),
-            _PRECODER.convert("kind", kind),
-        )
+        users = self._settings.cell_users or len(estimate.beam)
+        kind = _PRECODER.convert("kind", kind)
         check_limit("users in a cell", users, estimate.beam.shape[1])
         cells = cell_precoder(kind, estimate.beam, estimate.covariance, users, snr).squeeze(0)
         return cells.numpy(force=True) if self._as_numpy else cells
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that `load` needs to go on as this station would."""
-        context, users = self._loop.context, len(self._pilots[0])
-        pmi, cqi, received, ri = (
-            np.array([report[part] for report in self._reports]).reshape(-1, users)
-            for part in range(4)
-        )
-        history = context.historical_covariance
+        reports: dict[str, Any] = {
+            name: np.reshape(
+                [getattr(one, field) for one in self._reports], (-1, len(self._pilots[0]))
+            )
+            for name, field in (("pmi",) * 2, ("cqi",) * 2, ("received",) * 2, ("ri", "ranks"))
+        }
         SavedState(
             self._method,
             vars(self._settings),
             self._batched,
             self._as_numpy,
             np.stack(self._pilots),
-            pmi,
-            cqi,
-            received,
-            None if history is None else history.numpy(force=True),
-            ri,
-            self._rounds,
-            asdict(context.site),
-            self._loop.state(),
+            **reports,
+            historical_covariance=None
+            if self._history is None
+            else self._history.numpy(force=True),
+            powers=np.stack(self._powers),
+            rounds=self._rounds,
+            site=asdict(self._loop.context.site),
+            state=self._loop.state(),
         ).write(Path(path))
 
     @classmethod
@@ -189,46 +199,44 @@ class BaseStation:
         saved = SavedState.read(Path(path))
         if method is None and not is_built_in(saved.method):
             raise InputError(f"{path} was saved with '{saved.method}'; pass that as `method`")
-        station = cls.__new__(cls)
-        station._method, station._settings = (
-            method or saved.method,
-            MethodSettings.from_mapping(saved.settings),
-        )
-        station._batched, station._as_numpy = saved.batched, saved.as_numpy
-        station._device = place = resolve_devices(device)[0]
-        past = saved.historical_covariance
-        station._start(
-            inputs.matrices("first_pilot", saved.pilots[0], None, place),
-            None if past is None else inputs.matrices("historical_covariance", past, None, place),
-            None if saved.site is None else Site.of(saved.site),
-        )
-        ranks = np.zeros_like(saved.pmi) if saved.ri is None else saved.ri
-        reports = [
-            list(one) for one in zip(saved.pmi, saved.cqi, saved.received, ranks, strict=True)
-        ]
-        if saved.state and station._method == saved.method:
+        place, method, reports = resolve_devices(device)[0], method or saved.method, saved.reports
+        station, powers = cls._before_any_round(saved, method, place), saved.powers
+        if powers is None:
+            own = saved.method if is_built_in(saved.method) else method
+            powers = cls._before_any_round(saved, own, place)._steered_powers(saved)
+        if saved.state and method == saved.method:
             try:
                 station._loop.restore({name: x.to(place) for name, x in saved.state.items()})
             except (KeyError, ValueError) as error:
                 raise InputError(f"{path} is damaged: its state lacks or spoils {error}") from error
-            station._rounds, station._pilots, station._reports = (
-                saved.rounds or 0,
-                [*saved.pilots],
-                reports,
-            )
+            station._rounds, station._reports = saved.rounds or 0, reports
+            station._pilots, station._powers = [*saved.pilots], [*powers]
         elif saved.rounds not in (None, len(reports)):
             raise InputError(f"{path} keeps no reports, so only '{saved.method}' can go on from it")
         else:
-            station._replay(reports, saved.pilots[1:])
+            for report, *sent in zip(reports, saved.pilots[1:], powers[1:], strict=True):
+                station._step(report, tuple(sent))
         return station
 
-    def _replay(self, reports: list[list[Array]], pilots: Array) -> None:
-        for (pmi, cqi, received, ri), pilot in zip(reports, pilots, strict=True):
-            self.update(pmi, cqi, received, ri=ri if ri.any() else None)
-            # The reports answer the pilots that were sent, whatever this release would design.
-            self._loop.designed_pilot = torch.from_numpy(pilot).to(self._device)
-            if not self._loop.forgets:
-                self._pilots[-1] = pilot
+    @classmethod
+    def _before_any_round(cls, saved: SavedState, method: str, device: torch.device) -> Self:
+        station, past = cls.__new__(cls), saved.historical_covariance
+        station._method, station._settings = method, MethodSettings.from_mapping(saved.settings)
+        station._batched, station._as_numpy, station._device = saved.batched, saved.as_numpy, device
+        station._start(
+            inputs.matrices("first_pilot", saved.pilots[0], None, device),
+            None if past is None else inputs.matrices("historical_covariance", past, None, device),
+            None if saved.site is None else Site.of(saved.site),
+        )
+        return station
+
+    def _steered_powers(self, saved: SavedState) -> Array:
+        """Format 2 did not record them, so the method that sent them steers once more."""
+        transmitter = self._loop.transmitter
+        for report, pilot in zip(saved.reports, saved.pilots[1:], strict=True):
+            transmitter.replayed = torch.tensor(pilot).to(self._device)
+            self._step(report)
+        return np.stack(self._powers)
 
     def __repr__(self) -> str:
         context, estimate = self._loop.context, self._loop.estimate

@@ -1,22 +1,22 @@
 """Users' NumPy arrays, tensors and lists, checked before they change any state."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ccm_torch.core.errors import InputError, InputWarning
+from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_TRIALS, check_limit
-from ccm_torch.core.linalg import squared_norm
 from ccm_torch.core.options import Option
+from ccm_torch.files.channels.history import given_history
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.methods.history import converted
 from ccm_torch.methods.protocols import Context
 from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.nr.cqi import TOP_INDEX
+from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.panel import MAX_RANK, panel_for
 from ccm_torch.nr.type1 import pmi_ranges
 
@@ -43,7 +43,6 @@ def matrices(name: str, value: Any, users: int | None, device: torch.device) -> 
     stack = array.reshape(-1, *array.shape[-2:])
     check_limit("users", users or len(stack), MAX_TRIALS)
     _refuse(~np.isfinite(stack).all((1, 2)), f"{name} holds NaN or infinity")
-    _refuse(~stack.any((1, 2)), f"{name} is all zero")
     tensor = torch.from_numpy(stack.astype(np.complex128, order="C")).to(device)
     return tensor.expand(users or -1, -1, -1).contiguous()
 
@@ -52,6 +51,7 @@ def first_pilots(
     value: Any, users: int | None, settings: MethodSettings, device: torch.device
 ) -> Tensor:
     pilots = matrices("first_pilot", value, users, device)
+    _refuse(~pilots.flatten(1).any(1).numpy(force=True), "first_pilot is all zero")
     settings.check_cells(*pilots.shape[:2])
     if settings.shared_pilots:
         cells = pilots.unflatten(0, (-1, settings.cell_users or 1))
@@ -62,24 +62,20 @@ def first_pilots(
 
 def history(
     value: Any, carrier_ratio: Any, pilots: Tensor, settings: MethodSettings
-) -> Tensor | None:
+) -> tuple[Tensor | None, tuple[str, ...]]:
+    """At the downlink's carrier, with its warnings."""
     if value is None:
-        return None
-    name, (users, antennas, _) = "historical_covariance", pilots.shape
-    covariance = matrices(name, value, users, pilots.device)
-    if covariance.shape[1:] != (antennas, antennas):
-        raise InputError(f"{name} must be {antennas} × {antennas}")
-    if (squared_norm(covariance - covariance.mH) > 1e-6 * squared_norm(covariance)).any():
-        warnings.warn(f"{name} is not Hermitian, as HᴴH would be", InputWarning, stacklevel=3)
+        return None, ()
     ratio = _CARRIER_RATIO.convert("history_carrier_ratio", carrier_ratio)
-    return converted(covariance, panel_for(antennas, settings.panel), ratio)
+    panel = panel_for(pilots.shape[1], settings.panel)
+    found = given_history(
+        matrices("historical_covariance", value, len(pilots), pilots.device), panel
+    )
+    return converted(found.covariance, panel, ratio), found.warnings
 
 
-def reports(pmi: Any, cqi: Any, received: Any, ri: Any, context: Context) -> list[Array]:
-    """PMI, CQI, whether each arrived, and the rank or else 0, each (users,).
-
-    None stands for a missing report.
-    """
+def reports(pmi: Any, cqi: Any, received: Any, ri: Any, context: Context) -> Feedback:
+    """On the CPU. None stands for a missing report."""
     users, settings = len(context.first_pilot), context.settings
     pmi, no_pmi = _per_user("pmi", pmi, users)
     cqi, no_cqi = _per_user("cqi", cqi, users)
@@ -116,12 +112,7 @@ def reports(pmi: Any, cqi: Any, received: Any, ri: Any, context: Context) -> lis
             "the CQI must be linear, finite and above 0; mark a missing report with `received`, "
             "and set cqi_table for indices",
         )
-    return [
-        np.where(arrived, pmi, 0).astype(np.int64),
-        np.where(arrived, cqi, 1.0),
-        arrived,
-        ranks.astype(np.int64) * (ranks > 1).any(),
-    ]
+    return Feedback.of(np.where(arrived, pmi, 0), np.where(arrived, cqi, 1.0), arrived, ranks)
 
 
 def _per_user(name: str, value: Any, users: int) -> tuple[Array, Array]:

@@ -8,22 +8,24 @@ import torch
 
 from ccm_torch.core.status import Status
 from ccm_torch.files.containers.arrays import Array
+from ccm_torch.methods.names import resolve_method
 from ccm_torch.methods.noise import power_ratio
-from ccm_torch.methods.posterior.estimator import PosteriorMean
+from ccm_torch.methods.protocols import Abilities
 from ccm_torch.methods.settings import MethodSettings
-from ccm_torch.station.replay import Recording, least_traces
+from ccm_torch.station.replay import LogReplay, last_statuses, least_traces
 
+JUDGE = "posterior"  # its samples can tell reports that fit no fixed channel
 CHECKED_TRIALS, CHECKED_ROUNDS = 4, 40
 CLEARLY_BETTER = 10.0  # in the reports' energy; chance gives a few units
 
 
-def review(recording: Recording, results: dict[str, Array], device: torch.device) -> Iterator[str]:
+def review(recording: LogReplay, results: dict[str, Array], device: torch.device) -> Iterator[str]:
     status, log = results["status"], recording.log
     moved = int((status == Status.MOVED).sum())
-    if recording.settings.method != "tracker":
-        sample = replace(recording, settings=replace(recording.settings, method="posterior"))
+    if not Abilities.of(resolve_method(recording.settings.method).estimator).predicts:
+        sample = replace(recording, settings=replace(recording.settings, method=JUDGE))
         sample = sample.part(slice(CHECKED_TRIALS), CHECKED_ROUNDS)
-        own = recording.settings.method == "posterior"
+        own = resolve_method(recording.settings.method).estimator is resolve_method(JUDGE).estimator
         if log.other_base_pmi is not None or not (own or moved):
             misfit, flagged = _judged(sample, device)
             if _other_base_fits_better(sample, misfit, device):
@@ -71,14 +73,15 @@ def _noisy_excess(settings: MethodSettings) -> float:
     return (1 + math.sqrt(noise)) ** 2 * math.pow(10, (settings.cqi_step_db or 0) / 20)
 
 
-def _judged(sample: Recording, device: torch.device) -> tuple[float, int]:
+def _judged(sample: LogReplay, device: torch.device) -> tuple[float, int]:
     """A full-rank covariance can fit almost any reports, but a channel with few paths cannot."""
-    loop, _ = sample.replay(device)
-    assert isinstance(loop.estimator, PosteriorMean)
-    return float(loop.estimator.misfit.sum()), int(loop.estimator.moved.sum())
+    loop, statuses = sample.replay(device)
+    assert loop.estimate is not None
+    misfit = loop.estimate.diagnostics["misfit"]
+    return float(misfit.sum()), int((last_statuses(statuses) == Status.MOVED).sum())
 
 
-def _other_base_fits_better(sample: Recording, misfit: float, device: torch.device) -> bool:
+def _other_base_fits_better(sample: LogReplay, misfit: float, device: torch.device) -> bool:
     if sample.log.other_base_pmi is None:
         return False
     other = replace(sample, log=replace(sample.log, pmi=sample.log.other_base_pmi))

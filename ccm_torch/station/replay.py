@@ -11,16 +11,17 @@ from torch import Tensor
 from ccm_torch.core.devices import single_thread
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_ROUNDS, check_limit
+from ccm_torch.core.options import as_flag
 from ccm_torch.core.status import Status
 from ccm_torch.files.channels.history import read_history
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.files.logs.reader import Log, Reading, read_log
 from ccm_torch.files.site_file import read_site
-from ccm_torch.methods.cutting_plane.estimator import AnalyticCentre
-from ccm_torch.methods.feedback import Feedback
 from ccm_torch.methods.history import converted
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import resolve_method
+from ccm_torch.methods.protocols import Abilities
+from ccm_torch.methods.settings import HistorySettings
 from ccm_torch.methods.site import Site
 from ccm_torch.nr.catalogue import Catalogue
 from ccm_torch.nr.panel import Panel, panel_for
@@ -31,7 +32,7 @@ TRIALS_AT_ONCE = {"cpu": 25, "cuda": 512}
 
 
 @dataclass(frozen=True)
-class Recording:
+class LogReplay:
     """A log, with all else that its replay needs."""
 
     log: Log
@@ -46,13 +47,31 @@ class Recording:
         if settings.rounds and settings.rounds > log.pmi.shape[1]:
             raise InputError(f"--rounds is {settings.rounds}, but {path} has {log.pmi.shape[1]}")
         log = log.part(slice(None), settings.rounds)
-        estimator = resolve_method(settings.method).estimator
-        if not getattr(estimator, "predicts", False):
+        pairing, panel = (
+            resolve_method(settings.method),
+            panel_for(log.pilots.shape[2], settings.panel),
+        )
+        abilities = Abilities.of(pairing.estimator)
+        if not abilities.predicts:
             check_limit(f"rounds in {path} for {settings.method}", log.pmi.shape[1], MAX_ROUNDS)
-        if issubclass(estimator, AnalyticCentre) and not settings.cqi_table:
+        if abilities.history_use == "trace_bound" and not settings.cqi_table:
             _check_trace_bound(log, settings)
         site = read_site(Path(settings.site)) if settings.site else None
-        return cls(log, settings, _history(log, settings), site)
+        read = replace(pairing, design=pairing.estimator).settings_read()
+        idle = settings.idle(
+            read.union(HistorySettings.options() if abilities.history_use != "none" else ())
+        )
+        warnings = [f"{as_flag(name)} has no effect {why}" for name, why in idle.items()]
+        if settings.history_carrier_ghz and not (settings.history and settings.carrier_ghz):
+            raise InputError(
+                "--history-carrier-ghz needs --history, and the downlink's --carrier-ghz"
+            )
+        history = None
+        if settings.history:
+            found = read_history(settings, panel, len(log.pmi))
+            history = converted(found.covariance, panel, settings.carrier_ratio)
+            warnings += found.warnings
+        return cls(replace(log, warnings=(*log.warnings, *warnings)), settings, history, site)
 
     @property
     def panel(self) -> Panel:
@@ -64,41 +83,24 @@ class Recording:
 
     def replay(self, device: torch.device, first_trial: int = 0) -> tuple[Loop, Tensor]:
         """The loop after the last round, and the status of each trial and round."""
-        log = self.log
-        parts = [log.pilots, log.pmi, log.cqi, log.received, *([] if log.ri is None else [log.ri])]
-        recorded = [torch.tensor(part, device=device) for part in parts]
+        pilots = torch.tensor(self.log.pilots, device=device)
         with single_thread():
             loop = Loop(
                 resolve_method(self.settings.method),
-                recorded[0][np.arange(len(log.pmi)), log.received.argmax(1)],
+                pilots[np.arange(len(pilots)), self.log.received.argmax(1)],
                 self.settings,
                 rank=self.settings.ue_antennas,
                 first_trial=first_trial,
-                historical_covariance=None if self.history is None else self.history.to(device),
+                history=None if self.history is None else self.history.to(device),
                 site=self.site,
             )
-            rounds = zip(*(part.unbind(1) for part in recorded), strict=True)
-            top = 1 if log.ri is None else int(log.ri.max())
-            return loop, loop.conclude([replace(Feedback(*one), max_rank=top) for one in rounds])
-
-
-def _history(log: Log, settings: Replay) -> Tensor | None:
-    carriers = (settings.history_carrier_ghz, settings.carrier_ghz)
-    if carriers[0] and not (settings.history and carriers[1]):
-        raise InputError("--history-carrier-ghz needs --history, and the downlink's --carrier-ghz")
-    if not settings.history:
-        return None
-    panel = panel_for(log.pilots.shape[2], settings.panel)
-    history, _ = read_history(Path(settings.history), panel, settings.antenna_order, len(log.pmi))
-    ratio = carriers[0] / carriers[1] if carriers[0] and carriers[1] else 1.0
-    return converted(torch.tensor(history), panel, ratio)
+            return loop, loop.replay(pilots, self.log.feedback.on(device))
 
 
 def least_traces(log: Log, settings: Replay) -> Array:
     """Per trial, the least tr C that its gains allow: the paper's Proposition 3."""
     catalogue = Catalogue.of(log.ports, settings.codebook_mode, torch.device("cpu"))
-    pmi = torch.from_numpy(log.pmi)
-    ri = torch.ones_like(pmi) if log.ri is None else torch.from_numpy(log.ri)
+    pmi, ri = log.feedback.pmi, log.feedback.ranks
     beams = log.pilots @ catalogue.precoder(ri, catalogue.in_mode_1(ri, pmi)).numpy()
     power = np.linalg.norm(beams, axis=(2, 3)) ** 2
     traces: Array = (log.cqi / np.where(log.received & (power > 0), power, np.inf)).max(1)
@@ -115,21 +117,24 @@ def _check_trace_bound(log: Log, settings: Replay) -> None:
         )
 
 
-def estimate_from_log(recording: Recording, device: torch.device) -> dict[str, Array]:
+def last_statuses(statuses: Tensor) -> Tensor:
+    """An estimate that holds through lost or skipped reports keeps the status that it came with."""
+    used = (statuses != Status.NO_REPORT) & (statuses != Status.SKIPPED)
+    last = used.cumsum(1).argmax(1, keepdim=True)
+    return statuses.gather(1, last)[:, 0].where(used.any(1), Status.FAILED.value)
+
+
+def estimate_from_log(recording: LogReplay, device: torch.device) -> dict[str, Array]:
     """`C`, `beam`, `status` and what else the estimator gives, in the log's antenna order."""
     log, parts, size = recording.log, [], TRIALS_AT_ONCE[device.type]
     for first in range(0, len(log.pmi), size):
         loop, statuses = recording.part(slice(first, first + size)).replay(device, first)
         assert loop.estimate is not None
         found = loop.estimate.tensors() | {"beam": loop.estimate.beam, "status_by_round": statuses}
+        found["status"] = last_statuses(statuses)
         parts.append({name: values.numpy(force=True) for name, values in found.items()})
     results = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    # An estimate that holds through missing or skipped reports keeps the status that it came with.
-    used = log.received & (results["status_by_round"] != Status.SKIPPED)
-    last = used.shape[1] - 1 - used[:, ::-1].argmax(1)
-    status = results["status_by_round"][np.arange(len(last)), last]
-    results["status"] = np.where(used.any(1), status, Status.FAILED)
     results["C"] = results.pop("covariance")
     back = np.argsort(recording.panel.reordering(recording.settings.antenna_order))
     for name in results.keys() & {"C", "long_term_covariance"}:

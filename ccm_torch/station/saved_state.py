@@ -14,6 +14,8 @@ from ccm_torch.core.limits import MAX_FILE_BYTES
 from ccm_torch.files.atomic import atomic_write
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.files.containers.text import check_file, check_unpacked_size
+from ccm_torch.nr.feedback import Feedback
+from ccm_torch.station.migrations import migrated
 
 FORMAT_VERSION = 3
 _STATE = "state/"
@@ -32,10 +34,16 @@ class SavedState:
     cqi: Array
     received: Array
     historical_covariance: Array | None = None
-    ri: Array | None = None  # 0 in a round that came without ranks
+    ri: Array | None = None  # format 2 has 0 in a round that came without ranks
+    powers: Array | None = None  # (rounds + 1, users), as sent; None where format 2 has lost them
     rounds: int | None = None  # all, kept or not
     site: dict[str, Any] | None = None
     state: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def reports(self) -> list[Feedback]:
+        ranks = np.ones_like(self.pmi) if self.ri is None else self.ri
+        return [*map(Feedback.of, self.pmi, self.cqi, self.received, ranks)]
 
     def write(self, path: Path) -> None:
         arrays = {name: item for name, item in vars(self).items() if isinstance(item, np.ndarray)}
@@ -61,7 +69,7 @@ class SavedState:
                 name: _in_order(torch.from_numpy(content.pop(_STATE + name)), order)
                 for name, order in header.pop("orders", {}).items()
             }
-            state = cls(**header, **content, state=_migrated(tensors, version))
+            state = cls(**migrated(header | content | {"state": tensors}, version))
             rounds, users = len(state.pilots) - 1, state.pilots.shape[1]
             if not state.pmi.shape == state.cqi.shape == state.received.shape == (rounds, users):
                 raise ValueError("its reports do not match its pilots")
@@ -70,15 +78,6 @@ class SavedState:
             raise
         except Exception as error:  # the archive's checksums turn damage into one of many errors
             raise InputError(f"{path} is damaged or not a saved base station: {error}") from error
-
-
-def _migrated(state: dict[str, Tensor], version: int) -> dict[str, Tensor]:
-    """Format 3 added the give of a centre's reports, and the highest rank among a sampler's."""
-    if version < 3 and (weights := state.get("estimator.problem.weights")) is not None:
-        state["estimator.problem.noise_give"] = torch.zeros_like(weights)
-    if version < 3 and (ranks := state.get("estimator.record.ri")) is not None:
-        state["estimator.record.max_rank"] = torch.tensor(max([1, *ranks.flatten().tolist()]))
-    return state
 
 
 def _in_order(values: Tensor, order: list[int]) -> Tensor:

@@ -1,6 +1,6 @@
 """The channels and histories that a study names, opened and checked."""
 
-import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,8 +12,9 @@ from torch import Tensor
 from ccm_torch.channels.sources import FileSource, ModelSource, Source
 from ccm_torch.channels.tr38901 import Link
 from ccm_torch.core.errors import InputError, unknown_name
-from ccm_torch.files.channels.history import read_history
-from ccm_torch.files.channels.reader import ChannelFile, read_channel_file
+from ccm_torch.core.options import as_flag
+from ccm_torch.files.channels.history import carrier_warnings, read_history
+from ccm_torch.files.channels.reader import read_channel_file
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.files.site_file import read_site
 from ccm_torch.methods.site import Site
@@ -27,6 +28,7 @@ from ccm_torch.studies.settings import (
     Study,
 )
 
+LOWEST_MODEL_GHZ = 0.5  # of TR 38.901
 _FILE_SETTINGS = ("variable", "axes", "antenna_order")
 _MODEL_SETTINGS = ("carrier_ghz", "speed_kmh", "report_period_ms")
 
@@ -60,10 +62,8 @@ def open_channels(settings: Study, opened: dict[tuple[Any, ...], Channels]) -> C
     channels = _model(settings) if settings.channels in MODELS else _file(settings, opened)
     if settings.site:
         site = read_site(Path(settings.site))
-        digest = hashlib.sha256(repr(site).encode()).hexdigest()
-        channels = replace(
-            channels, site=site, identities=channels.identities | {"site": f"sha256:{digest}"}
-        )
+        identities = channels.identities | {"site": f"sha256:{site.digest}"}
+        channels = replace(channels, site=site, identities=identities)
     if settings.history is None:
         if settings.history_carrier_ghz and settings.channels not in set(MODELS) - {"rayleigh"}:
             raise InputError("--history-carrier-ghz needs --history, or a 38.901 model to draw one")
@@ -71,24 +71,19 @@ def open_channels(settings: Study, opened: dict[tuple[Any, ...], Channels]) -> C
     kept = (
         np.ones(settings.trials or DEFAULT_TRIALS, bool) if channels.kept is None else channels.kept
     )
-    history, file = read_history(
-        Path(settings.history),
-        panel_of(settings),
-        settings.antenna_order,
-        len(kept),
-        channels.kept is None,
-    )
+    history = read_history(settings, panel_of(settings), len(kept), channels.kept is None)
+    assumed = () if channels.kept is None else carrier_warnings(settings)
     return replace(
         channels,
-        history=torch.tensor(history[kept]),
-        identities=channels.identities | {"history": f"sha256:{file.digest}"},
-        notes=channels.notes + _notes(file),
+        history=history.covariance[kept],
+        identities=channels.identities | {"history": f"sha256:{history.digest}"},
+        notes=channels.notes + _notes(history.reading, *history.warnings, *assumed),
     )
 
 
 def _refuse_unused(settings: Study, names: tuple[str, ...], reason: str) -> None:
     for name in settings.changed().keys() & set(names):
-        raise InputError(f"--{name.replace('_', '-')} applies only to {reason}")
+        raise InputError(f"{as_flag(name)} applies only to {reason}")
 
 
 def _model(settings: Study) -> Channels:
@@ -100,19 +95,19 @@ def _model(settings: Study) -> Channels:
             _refuse_unused(
                 settings, _MODEL_SETTINGS, "the 38.901 models, or with --report-period-ms"
             )
+    if settings.value_of("carrier_ghz") < LOWEST_MODEL_GHZ:
+        raise InputError(f"a channel model needs a carrier_ghz of at least {LOWEST_MODEL_GHZ}")
     link = Link(
         settings.channels,
         panel_of(settings),
         settings.ue_antennas or DEFAULT_UE_ANTENNAS,
-        carrier_hz=settings.carrier_ghz * 1e9,
-        speed_mps=settings.speed / 3.6,
+        carrier_hz=settings.value_of("carrier_ghz") * 1e9,
+        speed_mps=settings.value_of("speed_kmh") / 3.6,
         bandwidth_hz=settings.bandwidth_mhz * 1e6,
     )
     source = ModelSource(link, settings.seed, None if period is None else period / 1000)
-    idle = ("warning: --speed-kmh has no effect without --report-period-ms, so no user moves",)
-    notes = idle if settings.speed_kmh and period is None else ()
     identities = {"channels": link.model}
-    return Channels(source, identities, None, None, link.ue_antennas, not link.bandwidth_hz, notes)
+    return Channels(source, identities, None, None, link.ue_antennas, not link.bandwidth_hz)
 
 
 def _file(settings: Study, opened: dict[tuple[Any, ...], Channels]) -> Channels:
@@ -135,12 +130,21 @@ def _file(settings: Study, opened: dict[tuple[Any, ...], Channels]) -> Channels:
             file.factors.shape[1] - 1 or None,
             file.ue_antennas or settings.ue_antennas,
             file.narrowband,
-            _notes(file),
+            _notes(file.reading, *file.warnings, *_skipped(file.kept)),
             kept=file.kept,
             has_responses=file.ue_antennas is not None,
         )
     return opened[key]
 
 
-def _notes(file: ChannelFile) -> tuple[str, ...]:
-    return (f"read {file.reading}", *(f"warning: {warning}" for warning in file.warnings))
+def _skipped(kept: Array) -> Iterator[str]:
+    if not kept.all():
+        listed = ", ".join(map(str, np.flatnonzero(~kept)[:8]))
+        yield (
+            f"{(~kept).sum()} of {len(kept)} trials are all zero and are skipped: "
+            f"{listed} (counting from 0)"
+        )
+
+
+def _notes(reading: str, *warnings: str) -> tuple[str, ...]:
+    return (f"read {reading}", *(f"warning: {warning}" for warning in warnings))

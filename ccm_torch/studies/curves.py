@@ -13,14 +13,15 @@ import torch
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_CURVES, MAX_RESULT_ENTRIES, check_limit
+from ccm_torch.core.options import as_flag
 from ccm_torch.execution.manifest import CurveRecord
 from ccm_torch.files.containers.arrays import Array
-from ccm_torch.methods.names import BENCHMARKS, METHODS, resolve_method
+from ccm_torch.methods.names import BENCHMARKS, is_built_in, resolve_method
 from ccm_torch.nr.panel import Panel, port_layout
 from ccm_torch.nr.sectors import sector_pilots
 from ccm_torch.nr.type1 import check_rank
 from ccm_torch.simulation.block import simulate
-from ccm_torch.simulation.scenario import Scenario
+from ccm_torch.simulation.scenario import Scenario, settings_read
 from ccm_torch.simulation.settings import DEFAULT_ROUNDS
 from ccm_torch.studies.channels import Channels, open_channels, panel_of
 from ccm_torch.studies.feedback_size import pilot_ports, report_bits
@@ -31,7 +32,6 @@ from ccm_torch.studies.settings import (
     DEFAULT_UE_ANTENNAS,
     FILES,
     NOT_SWEPT,
-    UNSET_MEANS,
     Study,
 )
 
@@ -71,12 +71,14 @@ def plan_curves(study: Study) -> tuple[list[Curve], list[str]]:
     curves: list[Curve] = []
     notes: list[str] = []
     files: dict[tuple[Any, ...], Channels] = {}
-    for values in itertools.product(*sweep.values()):
-        point = dict(zip(sweep, values, strict=True))
-        settings = replace(study, sweep=None, **point)
+    points = [
+        dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())
+    ]
+    studies = [replace(study, sweep=None, **point) for point in points]
+    for point, settings in zip(points, studies, strict=True):
         channels = open_channels(settings, files)
         notes += channels.notes
-        entries = [entry for entry in study.methods if _belongs(entry, point, sweep)]
+        entries = [entry for entry in study.methods if _belongs(entry, settings, sweep)]
         curves += [_curve(entry, point, settings, channels) for entry in entries]
     labels = [curve.record.label for curve in curves]
     if repeated := [label for label in labels if labels.count(label) > 1]:
@@ -84,26 +86,39 @@ def plan_curves(study: Study) -> tuple[list[Curve], list[str]]:
     # The per-trial arrays are padded to the longest curve.
     trials, rounds = (max(getattr(c.record, n) for c in curves) for n in ("trials", "rounds"))
     check_limit("curves × trials × rounds", count * trials * rounds, MAX_RESULT_ENTRIES)
-    return curves, [*dict.fromkeys([*notes, *_motion_notes(curves)])]
+    return curves, [*dict.fromkeys([*notes, *_motion_notes(curves), *_idle_notes(studies, curves)])]
 
 
-def _belongs(entry: str, point: dict[str, Any], sweep: Mapping[str, Any]) -> bool:
+def _belongs(entry: str, settings: Study, sweep: Mapping[str, Any]) -> bool:
     """In a sweep with and without a history, only the methods that use one appear twice."""
     swept = [name for name in ("history", "history_carrier_ghz") if None in sweep.get(name, ())]
     if not swept or all(len(sweep[name]) == 1 for name in swept):
         return True
-    method, given = entry.rpartition("=")[2].strip(), any(point[name] for name in swept)
-    if method == "uplink":
-        return given
-    return not given or method not in {*METHODS, *BENCHMARKS} - {"posterior", "tracker"}
+    method, given = entry.rpartition("=")[2].strip(), any(getattr(settings, n) for n in swept)
+    uses_history = "history" in settings_read(method, settings)
+    return uses_history if given else method != "uplink"
 
 
 def _motion_notes(curves: list[Curve]) -> list[str]:
     moving = [curve.scenario for curve in curves if curve.scenario.source.moves]
-    still = [one.method for one in moving if one.method in METHODS and one.method != "tracker"]
-    if not still or any(one.method == "tracker" for one in moving):
+    still = [one.method for one in moving if is_built_in(one.method)]
+    if not still or any(one.abilities.predicts for one in moving):
         return []
     return [f"warning: {still[0]} takes a channel for fixed, but these move; try --methods tracker"]
+
+
+def _idle_notes(points: list[Study], curves: list[Curve]) -> list[str]:
+    """For each setting that is given, and has no effect on any curve."""
+    idle, effective = dict[str, str](), set[str]()
+    methods = {curve.record.method for curve in curves}
+    for point in points:
+        found = point.idle(set().union(*(settings_read(method, point) for method in methods)))
+        idle, effective = idle | found, effective | point.changed().keys() - found.keys()
+    return [
+        f"warning: {as_flag(n)} has no effect {why}"
+        for n, why in idle.items()
+        if n not in effective
+    ]
 
 
 def _curve(entry: str, point: dict[str, Any], settings: Study, channels: Channels) -> Curve:
@@ -119,8 +134,6 @@ def _curve(entry: str, point: dict[str, Any], settings: Study, channels: Channel
             f"--rounds is {rounds}, but the {channels.rounds + 1} snapshots of {settings.channels} "
             f"give {channels.rounds}: each beam is scored on the next one"
         )
-    if channels.count == 1 and settings.normalisation == "historical" and not settings.history:
-        raise InputError("a historical b takes another trial's covariance; the file has only one")
     if method == "type2" and panel.columns * panel.rows < settings.type2_beams:
         raise InputError(f"a {panel} panel has fewer than {settings.type2_beams} Type II beams")
 
@@ -173,12 +186,10 @@ def _check_receivers(settings: Study, channels: Channels, ports: Panel) -> None:
 
 def _sweep_suffix(point: dict[str, Any]) -> str:
     """The swept settings that differ from the paper's, so that its curve keeps the plain name."""
-    paper = Study(
-        ue_antennas=DEFAULT_UE_ANTENNAS, panel=DEFAULT_PANEL, trials=DEFAULT_TRIALS, **UNSET_MEANS
-    )
+    paper = Study(ue_antennas=DEFAULT_UE_ANTENNAS, panel=DEFAULT_PANEL, trials=DEFAULT_TRIALS)
     parts = [
         f"{name}={Path(value).name if name in FILES and value else str(value).removesuffix('.0')}"
         for name, value in point.items()
-        if value != getattr(paper, name)
+        if value != paper.value_of(name)
     ]
     return f"[{' '.join(parts)}]" if parts else ""

@@ -32,4 +32,4 @@ def pilot_ports(scenario: Scenario) -> int:
     settings = scenario.settings
     if scenario.pairing is None:
         return scenario.panel.size if report_bits(scenario) else 0
-    return settings.ports * (1 if settings.shared_pilots else settings.cell_users or 1)
+    return settings.ports * (settings.cell_users or 1) // settings.users_per_pilot

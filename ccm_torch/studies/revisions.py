@@ -3,13 +3,12 @@
 Raise a number here with any change that moves results by more than rounding.
 """
 
-import hashlib
 from collections.abc import Mapping
 from typing import Any
 
 from ccm_torch.methods.site import shipped_site
 
-SIMULATION = 1  # the channel models, the UEs, the loop and the scores
+SIMULATION = 2  # the channel models, the UEs, the loop and the scores
 METHODS = {
     "posterior": 1,
     "tracker": 1,
@@ -17,7 +16,7 @@ METHODS = {
     "cutting-plane-random": 1,
     "cutting-plane-principal": 1,
     "cqi-only": 1,
-    "baseline": 1,
+    "baseline": 2,
     "type1": 1,
     "type2": 1,
     "perfect": 1,
@@ -36,5 +35,5 @@ def revision(method: str, settings: Mapping[str, Any]) -> dict[str, str]:
     }
     # A site file is among the settings, with the shipped constants that it leaves as they are.
     if (_USE_CONSTANTS & set(parts) or settings.get("shared_pilots")) and "site" not in settings:
-        found["shipped constants"] = hashlib.sha256(repr(shipped_site()).encode()).hexdigest()[:16]
+        found["shipped constants"] = shipped_site().digest[:16]
     return found

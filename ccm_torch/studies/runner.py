@@ -1,6 +1,5 @@
 """A study from its settings to its result folder."""
 
-import math
 import os
 import tempfile
 import time
@@ -8,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Unpack
+from typing import Any
 
 import torch
 
@@ -24,7 +23,6 @@ from ccm_torch.files.containers.arrays import Array
 from ccm_torch.reporting.report import write_report
 from ccm_torch.reporting.results import Results, gather
 from ccm_torch.studies.curves import Curve, plan_curves
-from ccm_torch.studies.keywords import StudyKeywords
 from ccm_torch.studies.settings import Study
 from ccm_torch.studies.study_file import load_settings
 
@@ -111,15 +109,14 @@ def prepare(
     memory = min((torch.cuda.get_device_properties(gpu).total_memory for gpu in gpus), default=None)
     needed = max(curve.scenario.bytes_per_trial for curve in curves)
     size = execution.block_size or choose_block_size(needed, remote_gpu_bytes or memory)
-    group = math.lcm(*(curve.group for curve in curves))
     if plots == DEFAULT_PLOTS and any(curve.scenario.settings.cell_users for curve in curves):
         plots = (*plots, Plot("sum_rate", ("sum_rate",)))
     wanted = Manifest(
-        settings=vars(study)
-        | {"rounds": study.rounds or curves[0].record.rounds, "speed_kmh": study.speed},
+        settings={name: study.value_of(name) for name in vars(study)}
+        | {"rounds": study.rounds or curves[0].record.rounds},
         curves=tuple(curve.record for curve in curves),
         plots=tuple(plots),
-        block_size=max(group, size - size % group),
+        block_size=size,
         device=", ".join(describe_device(device, execution.device) for device in devices),
     )
     folder = ResultFolder(Path(execution.out).expanduser())
@@ -133,9 +130,7 @@ def prepare(
 
 
 @documenting(Study, Execution)
-def run_study(
-    study_file: str | os.PathLike[str] | None = None, /, **settings: Unpack[StudyKeywords]
-) -> Results:
+def run_study(study_file: str | os.PathLike[str] | None = None, /, **settings: Any) -> Results:
     """Run a study and return its results. `settings` are the flags of `ccm run`, with underscores.
 
     With `out`, the result folder is written and a second call resumes it.

@@ -1,31 +1,57 @@
 """What a study computes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_TRIALS
-from ccm_torch.core.options import option
-from ccm_torch.nr.panel import ANTENNA_ORDERS
-from ccm_torch.simulation.settings import DEFAULT_ROUNDS, TrialSettings
+from ccm_torch.core.options import Options, option
+from ccm_torch.methods.settings import read_by_method
+from ccm_torch.simulation.settings import TrialSettings
 
 MODELS = ("uma", "umi", "rma", *(f"cdl-{letter}" for letter in "abcde"), "rayleigh")
 DEFAULT_TRIALS = 100
 DEFAULT_UE_ANTENNAS = 2
 DEFAULT_PANEL = "8x2"
-DEFAULT_SPEED_KMH = 3.0
-# These are None by default, so that one can tell when they are given.
-UNSET_MEANS: dict[str, Any] = {"rounds": DEFAULT_ROUNDS, "speed_kmh": DEFAULT_SPEED_KMH}
 FILES = ("channels", "history", "site")
 NOT_SWEPT = ("methods", "sweep", "stop_at")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Study(TrialSettings):
-    """Everything that decides a result. The defaults are the paper's."""
+class ChannelSettings(Options):
+    SUBJECT = "channels"
 
     channels: str = option("uma", str, "uma, umi, rma, cdl-a … cdl-e, rayleigh, or a file")
+    variable: str | None = option(None, str, "the file's variable that holds the channels")
+    axes: str | None = option(
+        None, str, "the file's axes, from: trial, round, subcarrier, ue, antenna, path, part"
+    )
+    speed_kmh: float | None = option(
+        None,
+        float,
+        "UE speed in a model (default: 3)",
+        low=0,
+        high=500,
+        unset_means=3.0,
+        needs=("report_period_ms",),
+    )
+    report_period_ms: float | None = option(
+        None, float, "time between rounds, over which a model's channel moves", low=1e-3, high=1e5
+    )
+    bandwidth_mhz: float = option(
+        0.0,
+        float,
+        "average C over this band, for a 38.901 model or paths with delays",
+        low=0,
+        high=2000,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study(TrialSettings, ChannelSettings):
+    """Everything that decides a result. The defaults are the paper's."""
+
     methods: tuple[str, ...] = option(
         ("cutting-plane", "baseline"),
         tuple,
@@ -36,30 +62,7 @@ class Study(TrialSettings):
     trials: int | None = option(
         None, int, "Monte-Carlo trials (default: 100, or all of a file)", low=1, high=MAX_TRIALS
     )
-
-    variable: str | None = option(None, str, "the file's variable that holds the channels")
-    axes: str | None = option(
-        None, str, "the file's axes, from: trial, round, subcarrier, ue, antenna, path, part"
-    )
-    antenna_order: str = option(
-        "vhp", str, "the file's antenna order, fastest index first", choices=ANTENNA_ORDERS
-    )
-    speed_kmh: float | None = option(
-        None, float, "UE speed in a model, with --report-period-ms (default: 3)", low=0, high=500
-    )
-    report_period_ms: float | None = option(
-        None, float, "time between rounds, over which a model's channel moves", low=1e-3, high=1e5
-    )
-    history: str | None = option(None, str, "file with a covariance from each trial's past")
-    bandwidth_mhz: float = option(
-        0.0,
-        float,
-        "average C over this band, for a 38.901 model or paths with delays",
-        low=0,
-        high=2000,
-    )
-
-    stop_at: float | None = option(
+    stop_at: float | None = read_by_method(
         None, float, "report the rounds until the 90% bound reaches this precision", low=0, high=1
     )
     sweep: Mapping[str, Any] | None = option(
@@ -84,16 +87,3 @@ class Study(TrialSettings):
         if len(set(converted)) < len(converted):
             raise InputError(f"the sweep over {name} repeats a value")
         return name, converted
-
-    @property
-    def speed(self) -> float:
-        return DEFAULT_SPEED_KMH if self.speed_kmh is None else self.speed_kmh
-
-    def changed(self) -> dict[str, Any]:
-        """The settings that are not at their defaults."""
-        values = ((item, getattr(self, item.name)) for item in fields(self))
-        return {
-            item.name: value
-            for item, value in values
-            if value not in (item.default, UNSET_MEANS.get(item.name, item.default))
-        }

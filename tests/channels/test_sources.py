@@ -57,11 +57,11 @@ def test_a_wideband_covariance_is_not_low_rank():
     assert (values[:, 2:].sum(1) / values.sum(1)).mean() > 0.1
 
 
-def test_a_workers_part_of_a_file_has_the_same_trials_and_neighbours():
+def test_a_workers_part_of_a_file_has_the_same_trials():
     source = FileSource(rayleigh(5, 1, 4)[:, None])
     part = source.only(range(3, 5))
     assert torch.equal(draw(part, range(3, 5)), source.factors[3:, 0])
-    assert torch.equal(part.neighbours(range(3, 5)), source.factors[[4, 0], 0])
+    assert part.factors.untyped_storage().nbytes() == source.factors[3:].nbytes
 
 
 @pytest.mark.parametrize("model", ["uma", "cdl-c"])

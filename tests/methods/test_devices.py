@@ -9,6 +9,7 @@ from ccm_torch.diagnostics.launches import count_launches as count
 from ccm_torch.diagnostics.problems import Sample
 from ccm_torch.methods.cutting_plane import estimator as analytic_centre
 from ccm_torch.methods.names import METHODS
+from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.handset import Handset
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type2 import type2_beam
@@ -80,7 +81,7 @@ def test_higher_ranks_run_on_fake_tensors(method, cqi_table, monkeypatch):
     user = Handset(Panel(2, 2), META, max_rank=3, mode=1, snr=100, table=cqi_table, offset_db=0)
     with FakeTensorMode(allow_non_fake_inputs=True):
         pmi, cqi, ri = user.report((channel @ loop.pilot)[:, None])
-        estimate = loop.step(pmi, cqi, ri > 0, ri, max_rank=3)
+        estimate = loop.step(Feedback(pmi, cqi, ri > 0, ri, max_rank=3))
     assert loop.estimator.record.max_rank == 3
     assert estimate.beam.device == META and estimate.beam.shape == (3, 16)
 
@@ -89,13 +90,9 @@ def test_higher_ranks_run_on_fake_tensors(method, cqi_table, monkeypatch):
 def test_rank_2_adds_no_wait_to_a_round(method):
     def waits(rank):
         loop, _ = start(method, rayleigh(2, 2, 32), cqi_table=2)
-        pmi, cqi, ri = (
-            torch.tensor([5, 90]),
-            torch.tensor([7.0, 9]).double(),
-            torch.tensor([1, rank]),
-        )
-        loop.step(pmi, cqi, ri > 0, ri, max_rank=rank)
-        return count(lambda: loop.step(pmi, cqi, ri > 0, ri, max_rank=rank))[0]
+        feedback = Feedback.of([5, 90], [7, 9], [True, True], [1, rank])
+        loop.step(feedback)
+        return count(lambda: loop.step(feedback))[0]
 
     assert waits(2) == waits(1) <= 2
 

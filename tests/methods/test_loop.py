@@ -4,6 +4,7 @@ import torch
 from ccm_torch import Status
 from ccm_torch.core.linalg import abs2, squared_norm, trace
 from ccm_torch.methods.names import METHODS
+from ccm_torch.nr.feedback import Feedback
 from ccm_torch.solver.attempts import Solution
 from tests.support import few_paths, play, precision, rayleigh, start
 
@@ -41,7 +42,7 @@ def test_a_nan_report_is_counted_and_spares_the_other_trials(method):
         loop, user = start(method, few_paths(3))
         before = play(loop, user, 1)[-1]
         pmi, cqi = user.report(loop.pilot)
-        runs.append(loop.step(pmi, cqi * torch.tensor([1, poison, 1]), pmi >= 0))
+        runs.append(loop.step(Feedback(pmi, cqi * torch.tensor([1, poison, 1]), pmi >= 0)))
     clean, spoilt = runs
     assert spoilt.status.tolist() == [0, Status.FAILED, 0]
     assert torch.equal(spoilt.covariance[1], before.covariance[1]) == (method != "tracker")

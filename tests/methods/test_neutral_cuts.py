@@ -17,7 +17,12 @@ def design(rank, method="cutting-plane", **settings):
     ones = torch.ones(3)
     report = Report(rayleigh(3, 16, 8, seed=99), ones.long(), ones.double(), ones > 0)
     estimate = Estimate(root.mH @ root)
-    return estimate, report.pilot, loop.design.next_pilot(estimate, report), loop.context.codebook
+    return (
+        estimate,
+        report.pilot,
+        loop.transmitter.design.next_pilot(estimate, report),
+        loop.context.codebook,
+    )
 
 
 @pytest.mark.parametrize("rank", [16, 11, 8, 3])

@@ -1,12 +1,12 @@
 from dataclasses import replace
 
 import pytest
-import torch
 
 from ccm_torch.core.linalg import trace
 from ccm_torch.methods.inference.evidence import Evidence
 from ccm_torch.methods.inference.sampler import times
 from ccm_torch.methods.posterior.target import Posterior
+from ccm_torch.nr.feedback import Feedback
 from tests.support import few_paths, play, precision, rayleigh, start
 
 
@@ -22,7 +22,7 @@ def test_the_hand_written_gradient_matches_finite_differences(handset):
     top, lowest = handset.get("max_rank"), 0 if "cqi_table" in handset else 0.5
     reports = [(3, 7, 1), (300, 9, top), (70, 15, 1), (9, lowest, 2), (5, 6, 1)]
     for pmi, cqi, ri in reports if handset else []:
-        loop.step(*(torch.tensor([x, x]) for x in (pmi, float(cqi), True, ri)))
+        loop.step(Feedback.of(*([x, x] for x in (pmi, cqi, True, ri))))
     play(loop, user, 0 if handset else 4)
     own = loop.estimator
     evidence = Evidence.of(own.record, own.level, loop.context)

@@ -7,6 +7,7 @@ import torch
 from ccm_torch import Status
 from ccm_torch.methods.site import shipped_site
 from ccm_torch.methods.tracker.long_term import AngularForm
+from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.panel import Panel
 from tests.support import CPU, few_paths, play, precision, record, start, study, walking
 
@@ -62,7 +63,11 @@ def test_it_predicts_on_through_lost_reports():
     track = walking(16, 32)
     loop, user = start("tracker", track[:, 0], **FIELD)
     estimates = [
-        loop.step(*replace(user, channel=track[:, t]).report(loop.pilot), torch.full((16,), t < 25))
+        loop.step(
+            Feedback(
+                *replace(user, channel=track[:, t]).report(loop.pilot), torch.full((16,), t < 25)
+            )
+        )
         for t in range(30)
     ]
     last, bridged = estimates[24], estimates[29]

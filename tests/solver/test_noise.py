@@ -9,8 +9,8 @@ import torch
 
 from ccm_torch import Report, Status
 from ccm_torch.diagnostics.problems import Sample, relative_error
-from ccm_torch.methods.feedback import Feedback
 from ccm_torch.methods.noise import warranted_give
+from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.panel import Panel
 from ccm_torch.solver import attempts
 from ccm_torch.solver.centre import solve_centre
@@ -36,11 +36,13 @@ def test_a_noisy_loop_and_its_log_agree_and_spend_no_exact_step_unrelaxed(noise,
     loop, user = start("cutting-plane", channel, **noise)
     for _ in range(20):
         pmi, cqi = user.report(loop.pilot)
-        log.append(Feedback(loop.designed_pilot, pmi, cqi * loop._excess_power(), pmi >= 0))
-        statuses.append(loop.step(pmi, cqi, pmi >= 0).status)
+        sent = loop.transmitter.transmission
+        log.append((sent.pilot, pmi, cqi * sent.excess, pmi >= 0))
+        statuses.append(loop.step(Feedback(pmi, cqi, pmi >= 0)).status)
     assert (statuses[0] == Status.SOLVED).all() and (statuses[-1] == Status.RELAXED).all()
     replayed = start("cutting-plane", channel, **noise)[0]
-    assert torch.equal(replayed.conclude(log), torch.stack(statuses, 1))
+    pilots, *reports = (torch.stack(part, 1) for part in zip(*log, strict=True))
+    assert torch.equal(replayed.replay(pilots, Feedback(*reports)), torch.stack(statuses, 1))
     assert relative_error(replayed.estimate.covariance, loop.estimate.covariance) < 1e-5
     assert all(exact_steps)
 

@@ -14,8 +14,7 @@ from ccm_torch.files.channels.axes import HERMITIAN_TOLERANCE, Axes, arrange, gu
 from ccm_torch.files.channels.paths import delays_beside, frequency_response, is_delay, path_axes
 from ccm_torch.files.channels.review import (
     axes_warnings,
-    order_warning,
-    panel_warnings,
+    layout_warnings,
     trial_warnings,
 )
 from ccm_torch.files.containers.arrays import Array, ArrayFile, read_arrays
@@ -84,18 +83,12 @@ def read_channel_file(
     )
     first = factors[:, 0]
     warnings = [
-        *([*panel_warnings(first, panel)] or order_warning(first, panel, antenna_order)),
+        *layout_warnings(first, panel, antenna_order),
         *axes_warnings(name, array, roles, not axes),
         *(() if axes or name in file.stacked else trial_warnings(first)),
     ]
     if delays is not None and not axes and "path" not in roles:
         warnings.append("the file has delays; if an axis holds paths, call it 'path' in --axes")
-    if not kept.all():
-        listed = ", ".join(map(str, np.flatnonzero(~kept)[:8]))
-        warnings.append(
-            f"{(~kept).sum()} of {len(kept)} trials are all zero and are skipped: "
-            f"{listed} (counting from 0)"
-        )
     used = [array, delays] if bandwidth_hz and delays is not None else [array]
     return ChannelFile(
         factors=np.ascontiguousarray(factors[..., order]),

@@ -40,6 +40,10 @@ def trial_warnings(factors: Array) -> Iterator[str]:
             )
 
 
+def layout_warnings(factors: Array, panel: Panel, antenna_order: str) -> list[str]:
+    return [*_panel_warnings(factors, panel)] or order_warning(factors, panel, antenna_order)
+
+
 def order_warning(factors: Array, panel: Panel, stated: str) -> list[str]:
     sample = _sample(factors)
     scores = {order: _regularity(sample, panel, order) for order in ANTENNA_ORDERS}
@@ -49,7 +53,7 @@ def order_warning(factors: Array, panel: Panel, stated: str) -> list[str]:
     return [f"the data look like antenna order {best}, not {stated}; see --antenna-order"]
 
 
-def panel_warnings(factors: Array, panel: Panel) -> Iterator[str]:
+def _panel_warnings(factors: Array, panel: Panel) -> Iterator[str]:
     """Power gathers in the fewest beams under the true shape of the array."""
     sample, half = _sample(factors), panel.size // 2
     shapes = {

@@ -12,7 +12,7 @@ PMI_PARTS = ("i11", "i12", "i13", "i2")
 
 
 @dataclass(frozen=True)
-class Reports:
+class Columns:
     """Arrays of (trials, rounds), NaN where no report came."""
 
     indices: dict[str, Array]  # "pmi" or its parts, and "ri" if there is one

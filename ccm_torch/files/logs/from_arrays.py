@@ -4,13 +4,13 @@ import numpy as np
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.files.containers.arrays import Array, ArrayFile
-from ccm_torch.files.logs.columns import PMI_PARTS, Reports
+from ccm_torch.files.logs.columns import PMI_PARTS, Columns
 
 _CQI_NAMES = {"cqi": "cqi", "cqi_index": "cqiindex", "cqi_db": "cqidb"}
 _KNOWN = ("q", "pmi", "i1", "ri", "rank", *PMI_PARTS, *_CQI_NAMES)
 
 
-def read_report_arrays(file: ArrayFile) -> Reports:
+def read_report_arrays(file: ArrayFile) -> Columns:
     found = {name: array for name in _KNOWN if (array := file.find(name)) is not None}
     cqi_name = next((name for name in _CQI_NAMES if name in found), None)
     if cqi_name is None or not found.keys() & {"pmi", "i1", "i11", "i2"}:
@@ -35,7 +35,7 @@ def read_report_arrays(file: ArrayFile) -> Reports:
     per_report = [name for name, array in file.variables.items() if array.size == cqi.size > 1]
     ignored = [name for name in per_report if name.lower().rpartition("/")[2] not in used]
     grid = np.atleast_2d(cqi.real).astype(float)
-    return Reports(
+    return Columns(
         {name: array.real.reshape(grid.shape).astype(float) for name, array in parts.items()},
         grid,
         _CQI_NAMES[cqi_name],

@@ -18,7 +18,7 @@ from ccm_torch.files.containers.table_cells import (
 )
 from ccm_torch.files.containers.tables import Table, read_table
 from ccm_torch.files.logs import row_places
-from ccm_torch.files.logs.columns import PMI_PARTS, Reports
+from ccm_torch.files.logs.columns import PMI_PARTS, Columns
 
 _ALIASES = {
     "trial": ("trial", "user", "ue", "trialid", "userid", "ueid"),
@@ -38,7 +38,7 @@ _SUBBAND = re.compile(r"(subband|sb)(index|idx|id|number)?")
 _TOTALS = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|avg|count|gesamt)\W*")
 
 
-def read_report_table(path: Path, first_round: int | None, indices: bool) -> Reports:
+def read_report_table(path: Path, first_round: int | None, indices: bool) -> Columns:
     """With `indices`, a column of CQI indices goes before one of gains."""
     table = read_table(path, _is_header, "the columns pmi (or i11, i12, i2) and cqi (or cqi_db)")
     try:
@@ -52,7 +52,7 @@ def _is_header(names: list[str]) -> bool:
     return bool(columns & {"pmi", "i11", "i2"}) and bool(columns & set(_CQI_COLUMNS))
 
 
-def _reports(table: Table, first_round: int | None, indices: bool) -> Reports:
+def _reports(table: Table, first_round: int | None, indices: bool) -> Columns:
     places, warnings = _places(table), list[str]()
     preferred = ("cqiindex", *_CQI_COLUMNS) if indices else _CQI_COLUMNS
     cqi_column = next(column for column in preferred if column in places)
@@ -72,7 +72,7 @@ def _reports(table: Table, first_round: int | None, indices: bool) -> Reports:
         check_decimal_marks(cells[cqi_column], lines)
     names, trials = row_places.trial_indices(cells.get(user), lines, cells.get(time), warnings)
     if time:
-        count = row_places.rounds_by_slot if time == "slot" else report_places.rounds_by_number
+        count = row_places.rounds_by_slot if time == "slot" else row_places.rounds_by_number
         rounds = count(cells[time], lines, first_round)
     else:
         rounds = row_places.rounds_by_row(trials)
@@ -94,7 +94,7 @@ def _reports(table: Table, first_round: int | None, indices: bool) -> Reports:
     sure = first_round is not None or (time == "round" and 0 in numbers(cells[time], time, lines))
     numbering = "number" if time and sure else {"": "row", "round": "guess", "slot": "slot"}[time]
     cqi = grids.pop(cqi_column)
-    return Reports(grids, cqi, cqi_kind, where, names, numbering, warnings=tuple(warnings))
+    return Columns(grids, cqi, cqi_kind, where, names, numbering, warnings=tuple(warnings))
 
 
 def _places(table: Table) -> dict[str, int]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ccm_torch.core.errors import InputError, unknown_name
 from ccm_torch.files.containers.arrays import Array, ArrayFile
-from ccm_torch.files.logs.columns import Reports
+from ccm_torch.files.logs.columns import Columns
 from ccm_torch.nr.panel import PORT_LAYOUTS
 
 ROLES = ("trial", "round", "antenna", "port")
@@ -27,8 +27,8 @@ def pilot_array(file: ArrayFile) -> Array:
 
 
 def match_pilots(
-    stored: Array, reports: Reports, axes: str | None
-) -> tuple[Array, Reports, list[str]]:
+    stored: Array, reports: Columns, axes: str | None
+) -> tuple[Array, Columns, list[str]]:
     """Pilots as (trials, rounds, antennas, ports). Without a trial axis, all trials share them."""
     layouts = [_named(axes, stored)] if axes else _LAYOUTS.get(stored.ndim, [])
     fits = [
@@ -79,7 +79,7 @@ def _arranged(stored: Array, layout: tuple[str, ...]) -> Array:
     return padded.transpose([[*layout, *missing].index(role) for role in ROLES])
 
 
-def _fitted(pilots: Array, reports: Reports) -> Reports | None:
+def _fitted(pilots: Array, reports: Columns) -> Columns | None:
     """The reports as they fit those pilots: MATLAB's may have the rounds first."""
     if pilots.shape[2] < pilots.shape[3]:
         return None
@@ -92,7 +92,7 @@ def _fitted(pilots: Array, reports: Reports) -> Reports | None:
     return None
 
 
-def _doubts(reports: Reports, pilots: Array) -> Iterator[str]:
+def _doubts(reports: Columns, pilots: Array) -> Iterator[str]:
     """Where a lost report could have moved the others on to the wrong pilots."""
     if not np.iscomplexobj(pilots) or not pilots.imag.any():
         yield "the pilots are real; were their imaginary parts lost?"

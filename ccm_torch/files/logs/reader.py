@@ -9,11 +9,12 @@ import numpy as np
 from ccm_torch.core.errors import InputError
 from ccm_torch.files.containers.arrays import Array, read_arrays
 from ccm_torch.files.containers.tables import TABLE_SUFFIXES
-from ccm_torch.files.logs.columns import PMI_PARTS, Reports
+from ccm_torch.files.logs.columns import PMI_PARTS, Columns
 from ccm_torch.files.logs.from_arrays import read_report_arrays
 from ccm_torch.files.logs.from_table import read_report_table
 from ccm_torch.files.logs.pilots import match_pilots, pilot_array
 from ccm_torch.nr.cqi import TOP_INDEX
+from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.panel import MAX_RANK, Panel, panel_for, port_layout
 from ccm_torch.nr.type1 import pmi_ranges
 
@@ -31,6 +32,10 @@ class Log:
     batched: bool  # whether the file has a trial axis
     trial_names: tuple[str, ...]
     warnings: tuple[str, ...]
+
+    @property
+    def feedback(self) -> Feedback:
+        return Feedback.of(self.pmi, self.cqi, self.received, self.ri)
 
     def part(self, trials: slice, rounds: int | None = None) -> "Log":
         arrays = {name: item for name, item in vars(self).items() if isinstance(item, np.ndarray)}
@@ -74,7 +79,7 @@ def read_log(path: Path, **options: Any) -> Log:
         raise InputError(f"{path}: {error}") from None
 
 
-def _checked_log(stored: Array, reports: Reports, reading: Reading) -> Log:
+def _checked_log(stored: Array, reports: Columns, reading: Reading) -> Log:
     pilots, reports, warnings = match_pilots(stored, reports, reading.pilot_axes)
     geometry = panel_for(pilots.shape[2], reading.panel)
     ports = port_layout(pilots.shape[3], reading.port_layout)
@@ -113,7 +118,7 @@ def _checked_log(stored: Array, reports: Reports, reading: Reading) -> Log:
     )
 
 
-def _cqi(reports: Reports, received: Array, reading: Reading, warnings: list[str]) -> Array:
+def _cqi(reports: Columns, received: Array, reading: Reading, warnings: list[str]) -> Array:
     cqi, in_db = reports.cqi, reports.cqi_kind == "cqidb" or reading.cqi_unit == "db"
     is_index = np.isin(cqi, range(TOP_INDEX + 1)) | ~received
     if reading.cqi_table:
@@ -136,7 +141,7 @@ def _cqi(reports: Reports, received: Array, reading: Reading, warnings: list[str
     return cqi
 
 
-def _ranks(reports: Reports, received: Array, ports: Panel, max_rank: int | None) -> Array:
+def _ranks(reports: Columns, received: Array, ports: Panel, max_rank: int | None) -> Array:
     ri = np.where(received, reports.indices.get("ri", 1), 1)
     reports.refuse(
         ri > MAX_RANK, f"ranks above {MAX_RANK} are not supported; restrict the UE's rank"
@@ -149,7 +154,7 @@ def _ranks(reports: Reports, received: Array, ports: Panel, max_rank: int | None
     return ri.astype(np.int64)
 
 
-def _single_index(reports: Reports, ri: Array, ports: Panel, base: int, mode: int) -> Array:
+def _single_index(reports: Columns, ri: Array, ports: Panel, base: int, mode: int) -> Array:
     """i2 runs fastest. A part with a single value may be left out."""
     by_rank = np.array([pmi_ranges(ports, rank, mode) for rank in range(1, ri.max() + 1)])
     if ports.size == 2 and not np.any(reports.indices.get("i2", base) > base):

@@ -6,11 +6,7 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.status import Status
-from ccm_torch.methods.cutting_plane.trace_bound import (
-    bound_from_reports,
-    historical_precision,
-    historical_trace_bound,
-)
+from ccm_torch.methods.cutting_plane.trace_bound import historical_precision, trace_bound
 from ccm_torch.methods.noise import warranted_give
 from ccm_torch.methods.protocols import Context, Estimate, Report
 from ccm_torch.nr.atoms import GainMap
@@ -26,7 +22,8 @@ class AnalyticCentre:
     """Solves the centre problem each round, starting from the last round's solution."""
 
     STATE = ("problem", "point", "collapsed", "failures", "residual", "bound")
-    use_pmi = True
+    SETTINGS = ("trace_bound", "known_trace", "regularisation", "normalisation")
+    use_pmi, history_use = True, "trace_bound"
     takes_top_index = False  # it gives no equality
 
     def __init__(self, context: Context) -> None:
@@ -46,11 +43,14 @@ class AnalyticCentre:
         self.failures = torch.zeros_like(self.collapsed, dtype=torch.int64)
         self.residual = self.point.diagonal.new_full((trials,), torch.inf)
         self.bound = self.point.diagonal.new_full((trials,), settings.trace_bound or 1.0)
-        self.bound_is_set = False
         self.typical_precision = historical_precision(context)
 
     def update(self, report: Report) -> Estimate:
         wanted = report.received & ~self.collapsed & (self.failures < MOST_FAILURES)
+        first = report.received & ~self.problem.reported.any(1)
+        self.bound = trace_bound(self.context, [report], self.typical_precision).where(
+            first, self.bound
+        )
         self._record(report, wanted)
         solution = solve_centre(self.problem, self.point, wanted)
         self.point = solution.point
@@ -61,23 +61,20 @@ class AnalyticCentre:
         self.problem = self.problem.relaxing(solution.status == Status.RELAXED)
         return self._estimate(solution.status.masked_fill(self.collapsed, Status.COLLAPSED.value))
 
-    def conclude(self, reports: Sequence[Report]) -> tuple[Estimate, Tensor]:
-        """For a whole log, in place of `update`: its last estimate, and each round's status."""
-        if self.context.settings.cqi_table and not self.context.settings.trace_bound:
-            self.bound, self.bound_is_set = bound_from_reports(self.context, reports), True
+    @classmethod
+    def estimate_log(
+        cls, context: Context, reports: Sequence[Report]
+    ) -> tuple[Estimate, Tensor] | None:
+        """One solve at the end. After a failure, only the rounds tell the last good estimate."""
+        own = cls(context)
+        own.bound = trace_bound(context, reports, own.typical_precision)
         for report in reports:
-            self._record(report, report.received)
-        solution, statuses = solve_log(self.problem)
-        self.point, self.residual = solution.point, solution.residual
-        return self._estimate(solution.status), statuses
+            own._record(report, report.received)
+        solution, statuses = solve_log(own.problem)
+        own.point, own.residual = solution.point, solution.residual
+        return None if solution.failed.any() else (own._estimate(solution.status), statuses)
 
     def _record(self, report: Report, wanted: Tensor) -> None:
-        settings, first = self.context.settings, report.received & ~self.problem.reported.any(1)
-        if self.typical_precision is not None:
-            bound = historical_trace_bound(self.context, report, self.typical_precision)
-            self.bound = torch.where(first, bound, self.bound)
-        elif settings.cqi_table and not settings.trace_bound and not self.bound_is_set:
-            self.bound = torch.where(first, bound_from_reports(self.context, [report]), self.bound)
         cqi = report.cqi / self.bound
         give = warranted_give(self.context, report, self.bound)
         self.problem = self.problem.with_report(report.pilot, report.pmi, cqi, wanted, give)
@@ -90,5 +87,5 @@ class AnalyticCentre:
 class CqiOnlyCentre(AnalyticCentre):
     """The centre without the PMI inequalities."""
 
-    STATE = AnalyticCentre.STATE
+    STATE, SETTINGS = AnalyticCentre.STATE, AnalyticCentre.SETTINGS
     use_pmi = False

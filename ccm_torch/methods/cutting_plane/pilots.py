@@ -59,6 +59,7 @@ class NeutralCut:
     """The paper's pilots, with the strategies named in the settings."""
 
     STATE = ("history", "previous")
+    SETTINGS: tuple[str, ...] = ("codeword", "mixture_threshold_db", "spectrum", "rotation")
 
     def __init__(self, context: Context) -> None:
         self.context = context
@@ -118,6 +119,7 @@ class RandomCut(NeutralCut):
     """The paper's pilots with a random X, whatever the settings say."""
 
     STATE = NeutralCut.STATE
+    SETTINGS = ("codeword", "mixture_threshold_db", "spectrum")
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -127,7 +129,7 @@ class RandomCut(NeutralCut):
 class PrincipalCut:
     """Proposition 1 with X a random basis of the N_P leading eigenvectors of Ĉ."""
 
-    STATE = ()
+    STATE = SETTINGS = ()
 
     def __init__(self, context: Context) -> None:
         self.streams = context.streams

@@ -34,16 +34,27 @@ def historical_precision(context: Context) -> Tensor | None:
     return total / RANDOM_PILOTS / values[:, 0]
 
 
-def historical_trace_bound(context: Context, report: Report, precision: Tensor) -> Tensor:
+def trace_bound(context: Context, reports: Sequence[Report], precision: Tensor | None) -> Tensor:
+    """b: from the first report and a history's `precision`, or else as given, or else 1.
+
+    CQI indices have no known unit, so they take the same rule on the strongest report.
+    """
+    settings, cqi = context.settings, reports[0].cqi
+    bound = torch.full_like(cqi, settings.trace_bound or 1.0)
+    if settings.cqi_table and not settings.trace_bound:
+        bounds = [_implied(context, one, TYPICAL_PRECISION) * one.received for one in reports]
+        highest = torch.stack(bounds).nan_to_num(0).amax(0)
+        bound = highest.where(highest > 0, 1.0)
+    if precision is not None and context.has_history is not None:
+        for one in reversed(reports):
+            bound = _implied(context, one, precision).where(
+                one.received & context.has_history, bound
+            )
+    return bound
+
+
+def _implied(context: Context, report: Report, precision: Tensor | float) -> Tensor:
     """b = N_U η / (α ‖Q v_m₀‖²)."""
     beam = report.pilot @ context.codebook.T[report.pmi][..., None]
     ue_antennas = context.settings.ue_antennas or 2
     return ue_antennas * report.cqi / (precision * abs2(beam).sum((1, 2)))
-
-
-def bound_from_reports(context: Context, reports: Sequence[Report]) -> Tensor:
-    """For CQI indices, of unknown unit: the same rule on the strongest report, with α fixed."""
-    precision = reports[0].cqi.new_full((), TYPICAL_PRECISION)
-    bounds = [historical_trace_bound(context, one, precision) * one.received for one in reports]
-    highest = torch.stack(bounds).nan_to_num(0).amax(0)
-    return highest.where(highest > 0, 1.0)

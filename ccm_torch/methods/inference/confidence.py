@@ -18,7 +18,7 @@ BOUND_QUANTILE = 0.9  # of the loss
 
 
 @dataclass(frozen=True)
-class Doubt:
+class SampledLoss:
     """Per trial, the log odds of the samples' mean loss and of its quantile, and the features."""
 
     mean: Tensor

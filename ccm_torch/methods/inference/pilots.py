@@ -28,6 +28,7 @@ class UncertaintyPilots:
     """
 
     STATE = ("in_sector",)
+    SETTINGS = ("site",)
 
     def __init__(self, context: Context) -> None:
         self.streams, self.single_row = context.streams, context.rank == 1

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ccm_torch.core.linalg import abs2, as_reals, hermitian, squared_norm
 from ccm_torch.core.status import Status
-from ccm_torch.methods.inference.confidence import Doubt
+from ccm_torch.methods.inference.confidence import SampledLoss
 from ccm_torch.methods.inference.evidence import Evidence
 from ccm_torch.methods.inference.likelihood import Likelihood
 from ccm_torch.methods.inference.record import Record
@@ -15,7 +15,7 @@ from ccm_torch.methods.inference.rounds import FIRST_STEP_SIZE, Sampling
 from ccm_torch.methods.inference.sampler import Chains, times
 from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.posterior.fit_check import fits_no_fixed_channel, misfit
-from ccm_torch.methods.posterior.history import History
+from ccm_torch.methods.posterior.history import HistoryPrior
 from ccm_torch.methods.posterior.mean import anchored_spectrum, steadied_mean
 from ccm_torch.methods.posterior.prior import Prior, TrialPrior
 from ccm_torch.methods.posterior.sectors import first_sector, sector_leads
@@ -23,10 +23,8 @@ from ccm_torch.methods.posterior.target import Posterior
 from ccm_torch.methods.protocols import Context, Estimate, Report
 
 ROWS_AT_UNKNOWN_RANK = 4
-TRAJECTORIES, LEAPFROG_STEPS = (
-    3,
-    8,
-)  # per round, plus EARLY_TRAJECTORIES / (round + 2), and one at rank 1
+TRAJECTORIES = 3  # per round, plus EARLY_TRAJECTORIES / (round + 2), and one at rank 1
+LEAPFROG_STEPS = 8
 EARLY_TRAJECTORIES = 20
 WARM_UP_SHARE = 0.35  # of the trajectories
 SECTOR_ROUNDS = 8  # by then the reports say more than the choice of the sector did
@@ -41,15 +39,13 @@ class PosteriorMean:
     """Samples H, (rank, antennas), given the reports. It needs no bound on the scale of C."""
 
     STATE = ("channels", "record", "level", "step_size", "trust", "mean")
-    takes_higher_ranks = True
+    SETTINGS = ("chains", "best_sector", "site", "stop_at")
+    takes_higher_ranks, history_use = True, "prior"
 
     def __init__(self, context: Context) -> None:
         trials, antennas, _ = context.first_pilot.shape
-        settings, device, constants = (
-            context.settings,
-            context.first_pilot.device,
-            context.site.prior,
-        )
+        settings, constants = context.settings, context.site.prior
+        device = context.first_pilot.device
         rank = min(context.rank or ROWS_AT_UNKNOWN_RANK, antennas)
         self.context, self.record = context, Record.empty(context)
         self.prior = Prior.of(context.panel, rank, context.rank is not None, constants, device)
@@ -57,8 +53,8 @@ class PosteriorMean:
         first, self.history = first_sector(context), None
         self.trust = torch.zeros(trials, device=device)  # in the history
         if context.historical_covariance is not None:
-            self.history = History.of(context, None if first is None else first.sum(1))
-            self.trust = self.history.first_trust
+            self.history = HistoryPrior(context, None if first is None else first.sum(1))
+            self.trust = self.history.trust()
         self.level = context.first_pilot.real.new_full((trials,), torch.nan)  # log(g₀ / η)
         self.step_size = torch.full_like(self.trust, FIRST_STEP_SIZE)
         self.mean = context.first_pilot.new_zeros(trials, antennas, antennas)  # at trace 1
@@ -85,27 +81,27 @@ class PosteriorMean:
         self.level = self.level + log_scales.mean(1)
 
         samples = samples * squared_norm(samples).rsqrt()[..., None, None]
-        by_rows, plain = (
-            samples.transpose(1, 2).contiguous(),
-            TrialPrior(self.trial_prior.angular_share),
-        )
+        by_rows = samples.transpose(1, 2).contiguous()
+        plain = TrialPrior(self.trial_prior.angular_share)
         sparsity = self.prior.evaluate(by_rows, plain, False).sparsity[..., 0]
         if self.history:
             self.trust = self.history.trust(samples)
         self.mean = steadied_mean(samples, sparsity, self.mean, evidence)
-        shares, vectors = anchored_spectrum(self.mean, evidence, self.history is None)
+        unaided = ~self.history.present if self.history else True
+        shares, vectors = anchored_spectrum(self.mean, evidence, unaided)
         values = shares * trace[:, None]
-        self.doubt = self._doubt(samples, sparsity.mean(1), vectors[..., 0], evidence)
-        self.misfit = misfit(self.likelihood, evidence, (vectors * shares[:, None].sqrt()).mH)
-        self.moved = fits_no_fixed_channel(self.misfit, evidence, self.context.rank)
+        losses = self._losses(samples, sparsity.mean(1), vectors[..., 0], evidence)
+        energy = misfit(self.likelihood, evidence, (vectors * shares[:, None].sqrt()).mH)
+        moved = fits_no_fixed_channel(energy, evidence, self.context.rank)
         weights = self.context.site.confidence
-        predicted, bound = self.doubt.precisions(weights.posterior_mean, weights.posterior_bound)
+        predicted, bound = losses.precisions(weights.posterior_mean, weights.posterior_bound)
         # Where the model does not hold, its samples promise nothing.
         return Estimate(
             hermitian((vectors * values[:, None]) @ vectors.mH),
-            status=self.moved * Status.MOVED.value,
-            predicted_precision=predicted.where(~self.moved, predicted / 2),
-            precision_bound=bound * ~self.moved,
+            status=moved * Status.MOVED.value,
+            predicted_precision=predicted.where(~moved, predicted / 2),
+            precision_bound=bound * ~moved,
+            diagnostics=vars(losses) | {"misfit": energy},
         ).with_spectrum(values, vectors)
 
     def _sample(self, evidence: Evidence) -> tuple[Tensor, Chains]:
@@ -114,9 +110,11 @@ class PosteriorMean:
         if rounds > SECTOR_ROUNDS and self.context.settings.ceq_db is None:
             trial = TrialPrior(trial.angular_share)
         if self.history:
-            precision = self.channels.shape[1] * self.history.precision(self.trust)
             trial = replace(
-                trial, angular_share=self.history.angular_share(self.trust), precision=precision
+                trial,
+                angular_share=self.history.angular_share(self.trust),
+                precision=self.channels.shape[1] * self.history.precision(self.trust),
+                has_history=self.history.present,
             )
         count = TRAJECTORIES + EARLY_TRAJECTORIES // (rounds + 2) + (self.channels.shape[1] == 1)
         warm_up = int(WARM_UP_SHARE * count)
@@ -129,11 +127,13 @@ class PosteriorMean:
         self.step_size = sampling.step_size
         return drawn
 
-    def _doubt(self, samples: Tensor, sparsity: Tensor, beam: Tensor, evidence: Evidence) -> Doubt:
+    def _losses(
+        self, samples: Tensor, sparsity: Tensor, beam: Tensor, evidence: Evidence
+    ) -> SampledLoss:
         _, _, rank, antennas = samples.shape
         reports = self.record.received.sum(1).clamp_min(1)
         first = ((1 - reports) / FIRST_REPORTS).exp()
-        doubt = Doubt.of(
+        losses = SampledLoss.of(
             samples,
             beam,
             first,
@@ -149,4 +149,4 @@ class PosteriorMean:
         references = self.record.pilots[:, -2:, 0].to(beam.dtype)
         aim = abs2((references.conj() * beam[:, None]).sum(2)) / abs2(references).sum(2)
         aimed = (aim > WELL_AIMED).any(1) | (reports <= FIRST_REPORTS)
-        return replace(doubt, features=doubt.features * (single * aimed)[:, None])
+        return replace(losses, features=losses.features * (single * aimed)[:, None])

@@ -1,58 +1,39 @@
 """A covariance from the user's past as a Gaussian prior, trusted as far as the reports allow."""
 
-from dataclasses import dataclass
-from typing import Self
-
 import torch
 from torch import Tensor
 
-from ccm_torch.core.linalg import abs2, eigh, hermitian, squared_norm
+from ccm_torch.core.batch import choose
+from ccm_torch.core.linalg import abs2, identity_like, squared_norm
+from ccm_torch.methods.history import proper_spectrum
 from ccm_torch.methods.protocols import Context
-from ccm_torch.methods.site import PriorConstants
 
 # The log odds, before any report, of a good history against a useless one. Where the first pilot
 # was the best sector, they rise with the history's power in it, up to twice an even share.
-GOODWILL, SECTOR_GOODWILL = 2.0, 6.0
-DOUBTS = 9  # shares of the power that the history may miss, from the site's floor to 1
+PRIOR_LOG_ODDS, SECTOR_LOG_ODDS = 2.0, 6.0
+TRUST_LEVELS = 9
 
 
-def proper_history(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues, at least 0 and summing to 1, and eigenvectors."""
-    peak = covariance.abs().amax((1, 2), keepdim=True)
-    values, vectors = eigh(hermitian(covariance / peak))
-    values = values.clamp_min(1e-12)
-    return values / values.sum(1, keepdim=True), vectors
+class HistoryPrior:
+    """The prior's covariance is (1 − ε) R + ε I / N_A, and each round's samples choose ε.
 
+    *Trust* runs from 0 at ε = 1 to 1 at the site's floor, on a log scale. No history gets 0.
+    """
 
-@dataclass(frozen=True)
-class History:
-    """The prior's covariance is (1 − ε) R + ε I / N_A, and each round's samples choose ε."""
-
-    values: Tensor
-    vectors: Tensor
-    goodwill: Tensor
-    constants: PriorConstants
-
-    @classmethod
-    def of(cls, context: Context, in_best_sector: Tensor | None) -> Self:
-        assert context.historical_covariance is not None
-        values, vectors = proper_history(context.historical_covariance)
-        goodwill, pilot = torch.full_like(values[:, 0], GOODWILL), context.first_pilot
+    def __init__(self, context: Context, in_best_sector: Tensor | None) -> None:
+        assert context.historical_covariance is not None and context.has_history is not None
+        values, vectors = proper_spectrum(context.historical_covariance)
+        log_odds, pilot = torch.full_like(values[:, 0], PRIOR_LOG_ODDS), context.first_pilot
         if in_best_sector is not None:
             seen = (abs2(vectors.mH @ pilot).sum(2) * values).sum(1) / squared_norm(pilot)
             lead = (seen * values.shape[1]).log2().clamp(-1, 1)
-            goodwill += SECTOR_GOODWILL * (2 * lead - 1) * in_best_sector
-        return cls(
-            values.float(), vectors.to(torch.complex64), goodwill.float(), context.site.prior
-        )
-
-    @property
-    def first_trust(self) -> Tensor:
-        levels = torch.linspace(0, 1, DOUBTS, device=self.values.device)
-        return (self.goodwill[:, None] * levels).softmax(1) @ levels
+            log_odds += SECTOR_LOG_ODDS * (2 * lead - 1) * in_best_sector
+        self.values, self.vectors = values.float(), vectors.to(torch.complex64)
+        self.present, self.constants = context.has_history, context.site.prior
+        self.levels = torch.linspace(0, 1, TRUST_LEVELS, device=values.device)
+        self.log_prior = log_odds.float()[:, None] * self.levels
 
     def _blend(self, trust: Tensor) -> Tensor:
-        """`trust` runs from 0 at ε = 1 to 1 at the site's floor, on a log scale."""
         missed = (self.constants.history_floor**trust)[..., None]
         return (1 - missed) * self.values[:, None] + missed / self.values.shape[1]
 
@@ -61,16 +42,18 @@ class History:
         antennas, strength = self.values.shape[1], self.constants.history_strength
         inverse = antennas + strength / self._blend(trust[:, None])
         mean_variance = (1 / inverse).sum(2, keepdim=True)
-        return (self.vectors * (inverse * mean_variance)) @ self.vectors.mH
+        precision = (self.vectors * (inverse * mean_variance)) @ self.vectors.mH
+        return choose(self.present, precision, antennas * identity_like(precision))
 
     def angular_share(self, trust: Tensor) -> Tensor:
         return 1 + (self.constants.angular_share_with_history - 1) * trust[:, None, None]
 
-    def trust(self, samples: Tensor) -> Tensor:
-        """From samples of H at norm 1, (trials, samples, rank, antennas)."""
-        antennas = samples.shape[-1]
-        power = abs2(samples.flatten(1, 2) @ self.vectors).sum(1, keepdim=True) / samples.shape[1]
-        levels = torch.linspace(0, 1, DOUBTS, device=samples.device)
-        blends = self._blend(levels.expand(len(samples), -1))
-        fit = -antennas * (power / blends).sum(2).log() - blends.log().sum(2)
-        return (fit + self.goodwill[:, None] * levels).softmax(1) @ levels
+    def trust(self, samples: Tensor | None = None) -> Tensor:
+        """Given samples of H at norm 1, (trials, samples, rank, antennas), or before any."""
+        logits = self.log_prior
+        if samples is not None:
+            power = abs2(samples.flatten(1, 2) @ self.vectors).sum(1, keepdim=True)
+            blends = self._blend(self.levels.expand(len(samples), -1))
+            spread = (power / samples.shape[1] / blends).sum(2).log()
+            logits = -samples.shape[-1] * spread - blends.log().sum(2) + logits
+        return logits.softmax(1) @ self.levels * self.present

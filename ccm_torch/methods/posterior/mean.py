@@ -22,7 +22,9 @@ def steadied_mean(samples: Tensor, sparsity: Tensor, earlier: Tensor, evidence: 
     return mean + carry[:, None, None] * (earlier - mean)
 
 
-def anchored_spectrum(mean: Tensor, evidence: Evidence, trust_first: bool) -> tuple[Tensor, Tensor]:
+def anchored_spectrum(
+    mean: Tensor, evidence: Evidence, trust_first: Tensor | bool
+) -> tuple[Tensor, Tensor]:
     """Its eigenvalues and eigenvectors, the latter leaning towards the reported beams."""
     record = evidence.record
     beams = record.pilots.sum(2).to(mean.dtype) * (record.ri == 1)[..., None]

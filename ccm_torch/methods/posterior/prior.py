@@ -140,6 +140,7 @@ class TrialPrior:
     sector_leads: Tensor | None = None  # (trials, grid, sectors): each one's lead on the first
     first_sector: Tensor | None = None  # (trials, 1, sectors): 1 at the first pilot's
     precision: Tensor | None = None  # of the Gaussian term, if not the same in all directions
+    has_history: Tensor | None = None  # (trials,): where that precision is a history's
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,10 @@ class Posterior:
         mass = roots.mT @ roots.conj()
         mass[:, : len(beams), : len(beams)] += block
         mass[:, len(beams) :, len(beams) :] += block
-        return mass if self.trial.precision is None else mass + self.trial.precision
+        precision, present = self.trial.precision, self.trial.has_history
+        if precision is None or present is None:
+            return mass
+        return mass + precision * present[:, None, None]
 
     def received(self, value: Tensor) -> Tensor:
         return times(value, self.pilots)

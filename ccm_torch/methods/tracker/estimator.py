@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.batch import all_finite, choose
-from ccm_torch.core.linalg import eigh_descending, hermitian, identity_like
-from ccm_torch.methods.inference.confidence import Doubt
+from ccm_torch.core.linalg import eigh_descending, hermitian, identity_like, unit_trace
+from ccm_torch.methods.inference.confidence import SampledLoss
 from ccm_torch.methods.inference.evidence import Evidence
 from ccm_torch.methods.inference.likelihood import Likelihood
 from ccm_torch.methods.inference.pilots import UncertaintyPilots
@@ -15,7 +15,7 @@ from ccm_torch.methods.inference.record import Record
 from ccm_torch.methods.inference.rounds import FIRST_STEP_SIZE, Sampling
 from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Context, Estimate, Report
-from ccm_torch.methods.tracker.long_term import LongTerm, unit_trace
+from ccm_torch.methods.tracker.long_term import LongTerm
 from ccm_torch.methods.tracker.motion import USUAL_SURPRISE, Motion
 from ccm_torch.methods.tracker.process import Process
 from ccm_torch.methods.tracker.window import Window
@@ -30,7 +30,8 @@ class Tracker:
     """Rows of H(t) are Gaussian with the covariance k(t − t′) · R. Both k and R are learnt."""
 
     STATE = ("record", "seen", "level", "step_size", "long_term", "motion")
-    predicts = takes_higher_ranks = True
+    SETTINGS = ("chains", "site", "stop_at")
+    predicts, takes_higher_ranks, window_rounds, history_use = True, True, WINDOW, "prior"
 
     def __init__(self, context: Context) -> None:
         trials, antennas, _ = context.first_pilot.shape
@@ -79,7 +80,7 @@ class Tracker:
     def _learn(self, process: Process, rows: Tensor, surprise: Tensor, received: Tensor) -> None:
         record = self.record
         weights = record.received / record.received.sum(1, keepdim=True).clamp_min(1)
-        recent, slope = process.lessons(rows, weights)
+        recent, slope = process.statistics(rows, weights)
         self.motion.learn(self.rank * slope, surprise, received)
         self.long_term.learn(recent, received & all_finite(recent))
 
@@ -92,7 +93,7 @@ class Tracker:
         spectrum = eigh_descending(covariance)
         root = torch.linalg.cholesky_ex(spread + 1e-6 * identity_like(spread)).L
         draws = means.baddbmm(context.streams.normal(*means.shape[1:], dtype=means.dtype), root.mH)
-        self.doubt = Doubt.of(
+        losses = SampledLoss.of(
             draws.view(len(draws), -1, self.rank, draws.shape[2]),
             spectrum[1][..., 0],
             (-self.motion.reports / WINDOW).exp(),
@@ -103,20 +104,21 @@ class Tracker:
             torch.full_like(scale, self.rank > 1),
         )
         weights = context.site.confidence
-        predicted, bound = self.doubt.precisions(weights.tracker_mean, weights.tracker_bound)
+        predicted, bound = losses.precisions(weights.tracker_mean, weights.tracker_bound)
         long_term = unit_trace(self.long_term.settled.to(torch.complex128))
         return Estimate(
             covariance,
             predicted_precision=predicted,
             precision_bound=bound,
             long_term_covariance=long_term,
+            diagnostics=vars(losses),
         ).with_spectrum(*spectrum)
 
 
 class TrackerPilots(UncertaintyPilots):
     """With a stronger reference, since the beam itself is less sure."""
 
-    STATE = UncertaintyPilots.STATE
+    STATE, SETTINGS = UncertaintyPilots.STATE, UncertaintyPilots.SETTINGS
 
     def _boost(self, context: Context) -> float:
         constants = context.site.tracker

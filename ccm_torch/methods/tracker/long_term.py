@@ -6,8 +6,8 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from ccm_torch.core.batch import choose
-from ccm_torch.core.linalg import eigh, hermitian, identity_like, trace
-from ccm_torch.methods.posterior.history import proper_history
+from ccm_torch.core.linalg import eigh, hermitian, identity_like, unit_trace
+from ccm_torch.methods.history import proper_spectrum
 from ccm_torch.methods.protocols import Context
 from ccm_torch.methods.site import TrackerConstants
 from ccm_torch.nr.panel import Panel
@@ -16,10 +16,6 @@ FIRST_PILOT_SHARE = 0.7  # about what the best sector holds of a channel's power
 MEMORY = 200  # rounds; users cross from one set of scatterers to the next in about as many
 LAG_WHITE_SHARE = 0.2  # per unit of lag, which may be a change at a stroke
 EARLY_ROUNDS = 10  # over which the white share falls from three times its value
-
-
-def unit_trace(matrices: Tensor) -> Tensor:
-    return matrices / trace(matrices)[:, None, None]
 
 
 class AngularForm:
@@ -60,44 +56,45 @@ class LongTerm:
 
     `recent` is the last window's, `learnt` forgets within some tens of rounds, and `settled`,
     which is handed out, within some hundreds. A history is where they start.
+    `sample_count` is the effective number of rounds behind them.
     """
 
-    STATE = ("recent", "learnt", "settled", "worth")
+    STATE = ("recent", "learnt", "settled", "sample_count")
 
     def __init__(self, context: Context) -> None:
         self.constants, pilot = context.site.tracker, context.first_pilot
         self.form = AngularForm(context.panel, self.constants, pilot.device)
         self.white = identity_like(pilot @ pilot.mH).to(torch.complex64) / pilot.shape[1]
-        self.worth = torch.zeros(len(pilot), device=pilot.device)  # of `learnt`, in rounds
-        if context.historical_covariance is None:
-            sector = unit_trace(pilot @ pilot.mH).to(torch.complex64)
-            start = FIRST_PILOT_SHARE * sector + (1 - FIRST_PILOT_SHARE) * self.white
-        else:
-            values, vectors = proper_history(context.historical_covariance)
-            start = ((vectors * values[:, None]) @ vectors.mH).to(torch.complex64)
-            self.worth += self.constants.history_rounds
+        self.sample_count = torch.zeros(len(pilot), device=pilot.device)
+        sector = unit_trace(pilot @ pilot.mH).to(torch.complex64)
+        start = FIRST_PILOT_SHARE * sector + (1 - FIRST_PILOT_SHARE) * self.white
+        if context.historical_covariance is not None and context.has_history is not None:
+            values, vectors = proper_spectrum(context.historical_covariance)
+            history = ((vectors * values[:, None]) @ vectors.mH).to(torch.complex64)
+            start = choose(context.has_history, history, start)
+            self.sample_count += self.constants.history_rounds * context.has_history
         self.recent = self.learnt = self.settled = start.contiguous()
 
     def prior(self, lag: Tensor) -> Tensor:
         """R. The less is known, the more of it is angular form and white."""
-        constants, worth = self.constants, self.worth[:, None, None]
-        doubt = constants.settling_rounds / (constants.settling_rounds + worth)
-        mixed = self.learnt + constants.recent_share * (1 + 4 * doubt) / 5 * (
+        constants, count = self.constants, self.sample_count[:, None, None]
+        unsettled = constants.settling_rounds / (constants.settling_rounds + count)
+        mixed = self.learnt + constants.recent_share * (1 + 4 * unsettled) / 5 * (
             self.recent - self.learnt
         )
-        smooth = mixed + constants.smoothing * (1 + doubt) / 2 * (self.form(mixed) - mixed)
-        white = constants.white_share * (1 + 2 * EARLY_ROUNDS / (EARLY_ROUNDS + worth))
+        smooth = mixed + constants.smoothing * (1 + unsettled) / 2 * (self.form(mixed) - mixed)
+        white = constants.white_share * (1 + 2 * EARLY_ROUNDS / (EARLY_ROUNDS + count))
         white = (white + LAG_WHITE_SHARE * lag[:, None, None]).clamp_max(0.5)
         return hermitian(smooth + white * (self.white - smooth))
 
     def learn(self, recent: Tensor, received: Tensor) -> None:
-        self.worth = (self.worth + received).clamp_max(MEMORY)
+        self.sample_count = (self.sample_count + received).clamp_max(MEMORY)
         self.recent = choose(received, unit_trace(hermitian(recent)), self.recent)
-        self.learnt = self._nearer(self.learnt, self.constants.eagerness, received)
+        self.learnt = self._nearer(self.learnt, self.constants.innovation_weight, received)
         self.settled = self._nearer(self.settled, 2.0, received)  # later windows know more
 
     def _nearer(self, mean: Tensor, rounds: float, received: Tensor) -> Tensor:
         """`mean` with `recent` added, at the weight of so many `rounds`."""
-        return mean + (received * rounds / (self.worth + rounds))[:, None, None] * (
+        return mean + (received * rounds / (self.sample_count + rounds))[:, None, None] * (
             self.recent - mean
         )

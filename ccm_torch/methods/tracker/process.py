@@ -64,7 +64,7 @@ class Process:
         means = torch.bmm(rows, torch.bmm(self.whitener.mH, white))
         return means, self.long_term.baddbmm(white.mH, white, alpha=-1)
 
-    def lessons(self, rows: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def statistics(self, rows: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """From samples of Y's `rows`: the mean covariance of H's rows over the window, under
         `weights` per round, and the slope of log p(Y) per row in log `doppler`.
         """

@@ -1,0 +1,87 @@
+"""What the base station sends: which pilot, at which power, and to whom."""
+
+import torch
+from torch import Tensor
+
+from ccm_torch.core.batch import all_finite, choose
+from ccm_torch.core.linalg import orthonormalised, squared_norm
+from ccm_torch.core.streams import Streams
+from ccm_torch.methods.holding import checked
+from ccm_torch.methods.protocols import Context, Estimate, PilotDesign, Report
+from ccm_torch.methods.reader import Reading, Transmission
+from ccm_torch.methods.shared_pilots import SharedPilots
+from ccm_torch.nr.cqi import CqiScale
+
+HEADROOM = 10**0.7  # aimed for, under the top of the CQI table
+TOP_EXCESS = 3.0  # a CQI at the top may be far over it
+# A UE turns to rank 1 at a low SINR, and such a report says far more than one of a higher rank.
+RANK_ONE_SINRS = (1.0, 2.5)  # the least that is aimed for, and the most after a higher rank
+BACKING_OFF = 0.7
+WEAKEST = 1e-8
+
+
+class Transmitter:
+    """Pilots go out at the power of the first, or below it to keep a CQI index off the top."""
+
+    STATE = ("designed", "power", "target_sinr", "design", "streams", "mixing")
+
+    def __init__(self, context: Context, design: PilotDesign, mixing: Streams) -> None:
+        settings, self.context = context.settings, context
+        self.design = SharedPilots(context, design) if settings.shared_pilots else design
+        self.own_design, self.streams, self.mixing = design, context.streams, mixing
+        self.audience = settings.users_per_pilot
+        self.designed = context.first_pilot
+        self.replayed: Tensor | None = None  # a recorded pilot, to go out in place of the next
+        self.power = self.target_sinr = torch.ones_like(context.first_pilot.real[:, 0, 0])
+        if settings.cqi_table:
+            top = CqiScale(settings.cqi_table, self.power.device).edges[-2]
+            self.target_sinr = self.power * top / HEADROOM
+
+    @property
+    def transmission(self) -> Transmission:
+        return Transmission.at_power(self.designed, self.power, self.context.first_pilot)
+
+    @property
+    def pilot(self) -> Tensor:
+        """As sent. Those who share it get the same to the last digit."""
+        sent = self.designed * self.transmission.excess.rsqrt()[:, None, None]
+        return sent[:: self.audience].repeat_interleave(self.audience, 0)
+
+    def advance(self, estimate: Estimate, reading: Reading, predicts: bool) -> Tensor:
+        """Choose the next pilot and its power. Per trial, whether the design failed."""
+        report, ports = reading.report, self.context.ports.size
+        proposed = self.design.next_pilot(estimate, report)
+        proposed = checked(proposed, report.pilot, f"{type(self.design).__name__}.next_pilot")
+        usable = all_finite(proposed) & (squared_norm(proposed) > 0)
+        if self.context.settings.shared_pilots:
+            self.designed = choose(usable, proposed, self.designed)
+        else:
+            kept = choose((report.received | predicts) & usable, proposed, self.designed)
+            # The same pilot would draw the same unusable report, so its ports are mixed anew.
+            mixed = kept @ orthonormalised(self.mixing.normal(ports, ports))
+            self.designed = choose(reading.skipped, mixed, kept)
+        self.designed = self.designed if self.replayed is None else self.replayed
+        if self.context.settings.cqi_table:
+            self._steer(estimate, reading.heard)
+        return report.received & ~usable
+
+    def _steer(self, estimate: Estimate, report: Report) -> None:
+        """The estimate's gains behind the two pilots carry the last CQI over to the next.
+
+        So neither the estimate's scale nor the UE's offset matters.
+        """
+        if report.ri is not None:
+            lower = (BACKING_OFF * self.target_sinr).clamp(*RANK_ONE_SINRS)
+            self.target_sinr = lower.where(report.ri > 1, self.target_sinr)
+        pilot = self.pilot * self.power.rsqrt()[:, None, None]
+        change = self._best_gain(estimate, pilot) / self._best_gain(estimate, report.pilot)
+        unknown = squared_norm(pilot) / squared_norm(report.pilot)
+        expected = report.cqi * change.where(change > 0, unknown)
+        expected = expected * torch.where(report.cqi_interval[1].isinf(), TOP_EXCESS, 1.0)
+        power = (self.target_sinr / expected).clamp(WEAKEST, 1.0)
+        power = power.where(report.received & (power > 0), self.power)
+        self.power = power.view(-1, self.audience).amin(1).repeat_interleave(self.audience)
+
+    def _best_gain(self, estimate: Estimate, pilot: Tensor) -> Tensor:
+        codebook, effective = self.context.codebook, pilot.mH @ estimate.covariance @ pilot
+        return (codebook.conj() * (effective @ codebook)).real.sum(1).amax(1)

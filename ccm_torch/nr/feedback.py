@@ -1,0 +1,43 @@
+"""A report as the UE sends it."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from ccm_torch.core.batch import Batch
+from ccm_torch.nr.panel import MAX_RANK
+
+
+@dataclass(frozen=True)
+class Feedback(Batch):
+    """One round is (trials,), and a log (trials, rounds)."""
+
+    pmi: Tensor  # from 0, in the codebook of its rank and of the UE's mode
+    cqi: Tensor  # a linear gain, or an index
+    received: Tensor  # where False, the other fields are placeholders
+    ri: Tensor | None = None  # None if every rank is 1
+    max_rank: int = MAX_RANK  # no `ri` exceeds it, which is known without asking the device
+
+    @classmethod
+    def of(cls, pmi: ArrayLike, cqi: ArrayLike, received: ArrayLike, ri: ArrayLike | None) -> Self:
+        """From arrays on the host, where the highest rank costs no wait."""
+        top = 1 if ri is None else int(np.max(ri, initial=1))
+        return cls(
+            torch.tensor(pmi, dtype=torch.int64),
+            torch.tensor(cqi, dtype=torch.float64),
+            torch.tensor(received, dtype=torch.bool),
+            torch.tensor(ri, dtype=torch.int64) if top > 1 else None,
+            top,
+        )
+
+    @property
+    def ranks(self) -> Tensor:
+        return torch.ones_like(self.pmi) if self.ri is None else self.ri
+
+    def rounds(self) -> list["Feedback"]:
+        """Of a log."""
+        return [self.at(slice(None), done) for done in range(self.pmi.shape[1])]
