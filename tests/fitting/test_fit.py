@@ -53,15 +53,20 @@ def test_a_fit_to_rayleigh_channels_finds_them_rich_and_serves_studies_and_stati
     assert BaseStation.load("station.npz")._loop.context.site == site
 
 
-def test_moving_channels_calibrate_the_tracker(ccm):
-    np.save("h.npy", walking(9, 5).numpy())
-    flags = ["--axes", "trial,round,ue,antenna", "--no-search", "--workers", 1]
-    assert ccm("fit", "--channels", "h.npy", *flags)[0] == 0
+def test_moving_channels_calibrate_the_trackers_bound_to_hold_nine_times_in_ten(ccm):
+    track, axes = walking(24, 9), "trial,round,ue,antenna"
+    np.save("h.npy", track.numpy())
+    assert ccm("fit", "--channels", "h.npy", "--axes", axes, "--no-search", "--workers", 1)[0] == 0
+    trained = study(track[:16], axes, methods="tracker", site="site.toml")["tracker"]
+    assert 0.85 < np.mean(trained["beam_precision"] >= trained["precision_bound"]) < 0.95
     found, shipped = read_site(Path("site.toml")).confidence, shipped_site().confidence
-    assert (
-        found.tracker_bound != shipped.tracker_bound
-        and found.posterior_bound == shipped.posterior_bound
-    )
+    assert found.tracker_bound != shipped.tracker_bound
+    assert found.posterior_bound == shipped.posterior_bound
+
+
+def test_a_constant_keeps_its_released_name():
+    Path("s.toml").write_text("[tracker]\neagerness = 3")
+    assert read_site(Path("s.toml")).tracker.innovation_weight == 3
 
 
 @pytest.mark.parametrize(

@@ -4,10 +4,12 @@ import torch
 
 from ccm_torch import BaseStation, InputError, Status, first_pilots
 from ccm_torch.core.linalg import polar_factor, squared_norm
+from ccm_torch.methods.inference.evidence import Evidence
+from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.handset import Handset
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.sectors import best_sector
-from tests.support import CPU, few_paths, precision, rayleigh, study
+from tests.support import CPU, few_paths, precision, rayleigh, start, study
 
 
 def handset(snr_db, max_rank=1, mode=1):
@@ -42,6 +44,16 @@ def test_index_0_is_a_report():
     assert results["posterior"]["beam_precision"][:, -1].mean() > 0.85
 
 
+def test_an_open_end_pulls_a_gain_only_from_its_wrong_side():
+    loop, _ = start("posterior", few_paths(1), cqi_table=2)
+    for index in (0, 8, 15):
+        loop.step(Feedback.of([5], [index], [True], None))
+    evidence = Evidence.of(loop.estimator.record, loop.estimator.level, loop.context)
+    for offsets, misfits in (([-1, 0, 1], [0, 0, 0]), ([1, 0, -1], [1, 0, -1])):
+        gains = (evidence.expected + torch.tensor(offsets)).exp()
+        assert evidence.cqi_misfit(gains)[0].flatten().tolist() == pytest.approx(misfits, abs=0.01)
+
+
 def test_a_log_of_rank_2_reports_gives_the_beam_or_is_skipped_and_counted(ccm):
     channel = few_paths(3, rows=2) * torch.tensor([1.2, 0.7])[:, None]
     pilots = (
@@ -67,12 +79,19 @@ def test_a_log_of_rank_2_reports_gives_the_beam_or_is_skipped_and_counted(ccm):
 
 
 @pytest.mark.filterwarnings("ignore:.*skipped")
-@pytest.mark.parametrize("method", ["posterior", "tracker", "baseline", "cutting-plane"])
-def test_every_method_gets_somewhere_with_a_ue_of_rank_4(method):
-    settings = {"cqi_table": 2, "max_rank": 4, "data_snr_db": 35, "rounds": 6}
-    results = study(few_paths(2, rows=4), methods=method, **settings)[method]
+@pytest.mark.parametrize(
+    ("method", "share"),
+    [("posterior", 0.95), ("tracker", 0.95), ("baseline", 0.8), ("cutting-plane", 0.5)],
+)
+def test_every_method_nears_the_best_beam_of_its_sector_with_a_ue_of_rank_4(method, share):
+    """The centre skips the reports of higher rank, which are most."""
+    channel = few_paths(4, rows=4) * torch.tensor([1, 0.4, 0.3, 0.3])[:, None]
+    settings = {"cqi_table": 2, "max_rank": 4, "data_snr_db": 35, "rounds": 8}
+    results = study(channel, methods=method, **settings)[method]
+    inside, whole = channel @ best_sector(channel, first_pilots()), channel
+    best = (torch.linalg.matrix_norm(inside, 2) / torch.linalg.matrix_norm(whole, 2)).square()
     assert not (results["status"] == Status.FAILED).any()
-    assert results["beam_precision"][:, -1].mean() > 0.3  # a random beam has 0.07
+    assert results["beam_precision"][:, -1].mean() > share * best.mean()
 
 
 @pytest.mark.parametrize("method", ["posterior", "tracker"])

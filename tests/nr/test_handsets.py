@@ -62,13 +62,19 @@ def test_ranks_and_modes_outside_the_standard_are_refused_by_name(arguments, cau
         type1_codebook(*arguments)
 
 
-@pytest.mark.parametrize(
-    ("table", "ends"), [(1, (0.1523, 5.5547)), (2, (0.1523, 7.4063)), (3, (0.0586, 4.5234))]
-)
-def test_the_cqi_tables_span_the_standards_efficiencies(table, ends):
+# The column "efficiency" of TS 38.214, tables 5.2.2.1-2 to -4, in units of 1e-4.
+SHARED = [14766, 19141, 24063, 27305, 33223, 39023, 45234]
+EFFICIENCIES = {
+    1: [1523, 2344, 3770, 6016, 8770, 11758, *SHARED, 51152, 55547],
+    2: [1523, 3770, 8770, *SHARED, 51152, 55547, 62266, 69141, 74063],
+    3: [586, 977, 1523, 2344, 3770, 6016, 8770, 11758, *SHARED],
+}
+
+
+@pytest.mark.parametrize("table", EFFICIENCIES)
+def test_the_cqi_tables_have_the_standards_efficiencies(table):
     efficiencies = (1 + thresholds(table, 0.0, CPU)).log2()
-    assert len(efficiencies) == 15 and (efficiencies.diff() > 0).all()
-    assert efficiencies[[0, -1]].tolist() == pytest.approx(ends, abs=1e-4)
+    assert (1e4 * efficiencies).tolist() == pytest.approx(EFFICIENCIES[table], abs=0.6)
 
 
 def test_the_handset_maximises_the_mean_summed_rate_of_an_mmse_receiver():

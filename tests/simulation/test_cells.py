@@ -2,9 +2,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.linalg
 import torch
 
 from ccm_torch import BaseStation, InputError, first_pilots, run_study, type1_codebook
+from ccm_torch.methods.precoding import cell_precoder
 from ccm_torch.studies import curves
 from tests.support import few_paths, study
 
@@ -47,6 +49,16 @@ def test_on_a_known_beam_leakage_and_zero_forcing_agree():
         for kind in ("rzf", "slnr")
     ]
     np.testing.assert_allclose(*rates, rtol=1e-8)
+
+
+def test_leakage_beams_solve_their_eigenproblem_whatever_each_users_scale():
+    channel = few_paths(3, rows=2)
+    shapes = (channel.mH @ channel).numpy()
+    scaled = torch.from_numpy(shapes * np.array([1, 1e3, 1e-4])[:, None, None])
+    (found,) = cell_precoder("slnr", channel[:, 0], scaled, 3, SNR).numpy()
+    for user, own in enumerate(shapes):
+        best = scipy.linalg.eigh(own, shapes.sum(0) - own + 3 / SNR * np.eye(32))[1][:, -1]
+        assert abs(best.conj() @ found[:, user]) == pytest.approx(np.linalg.norm(best))
 
 
 def test_a_designed_shared_pilot_beats_a_random_one_and_counts_once():

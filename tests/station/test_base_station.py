@@ -141,11 +141,16 @@ def test_a_saved_posterior_still_weighs_its_reports_of_rank_2(version):
 
 
 def test_another_method_replays_the_saved_reports():
-    station = BaseStation("posterior", PILOT, users=3)
+    station, total = BaseStation("posterior", PILOT, users=3), 0
     for _ in range(3):
-        station.update(*report(station))
+        pmi, cqi = report(station)
+        beams = station.pilot @ CODEBOOK.T[pmi][..., None]
+        total = total + cqi[:, None, None] * beams @ beams.mH
+        station.update(pmi, cqi)
     station.save("state.npz")
-    assert BaseStation.load("state.npz", method="baseline").estimate.precision_bound is None
+    replayed = BaseStation.load("state.npz", method="baseline").estimate
+    torch.testing.assert_close(replayed.covariance, total / 3)
+    assert replayed.precision_bound is None
 
 
 def test_a_tracker_station_stays_the_same_size_and_has_no_limit(monkeypatch):
