@@ -22,7 +22,7 @@ def show(out: Path, series: Sequence["Series"]) -> None:
 
 
 def _show(out: Path, motion: str, series: Sequence["Series"]) -> None:
-    from ccm_torch.experiments.series import publish
+    from ccm_torch.experiments.series import losses_to_type2, publish
 
     def name(one: "Series") -> str:
         settings = one.record.settings
@@ -42,17 +42,10 @@ def _show(out: Path, motion: str, series: Sequence["Series"]) -> None:
     ]
     title = f"{motion.capitalize()} users, mean from round {first} on"
     plot = Plot(f"cell_{motion}_users", ("sum_rate",), title, ("cell_users",))
-    publish(out, plot, rows, ("method", "cell_users", "sum_rate", "sum_rate_low", "sum_rate_high"))
-    for rival in dict.fromkeys(row["method"] for row in rows if row["method"].startswith("type2")):
-        rates = {row["cell_users"]: row["sum_rate"] for row in rows if row["method"] == rival}
-        for ours in dict.fromkeys(
-            row["method"] for row in rows if row["method"].endswith("pilots")
-        ):
-            own = [row for row in rows if row["method"] == ours]
-            if behind := [
-                str(row["cell_users"]) for row in own if row["sum_rate"] < rates[row["cell_users"]]
-            ]:
-                print(f"{motion}: {ours}, loses to {rival} at K = {', '.join(behind)}")
+    publish(out, plot, rows)
+    for ours, rival, behind in losses_to_type2(plot, rows, "pilots"):
+        if behind:
+            print(f"{motion}: {ours}, loses to {rival} at K = {behind}")
 
 
 SUITE = Suite(

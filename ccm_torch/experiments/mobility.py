@@ -15,7 +15,7 @@ UNSETTLED_SHARE = 0.4  # of the rounds
 
 
 def show(out: Path, series: Sequence["Series"]) -> None:
-    from ccm_torch.experiments.series import publish
+    from ccm_torch.experiments.series import losses_to_type2, publish
 
     def name(one: "Series") -> str:
         record = one.record
@@ -23,12 +23,8 @@ def show(out: Path, series: Sequence["Series"]) -> None:
 
     speeds = [one.record.settings.get("speed_kmh", WALKING_KMH) for one in series]
     walking = min(speeds, key=lambda speed: abs(speed - WALKING_KMH))
-    at_speed = [one for one, speed in zip(series, speeds, strict=True) if speed == walking]
-    rows = [
-        row
-        for rows in {name(one): one.named(name(one)) for one in at_speed}.values()
-        for row in rows
-    ]
+    shown = {name(one): one for one, speed in zip(series, speeds, strict=True) if speed == walking}
+    rows = [row for label, one in shown.items() for row in one.named(label)]
     on_file = "report_period_ms" not in series[0].record.settings
     title = "Moving users" if on_file else f"Users at {walking:g} km/h"
     publish(out, Plot("mobility", ("beam_precision",), title), rows)
@@ -43,28 +39,9 @@ def show(out: Path, series: Sequence["Series"]) -> None:
     plot = Plot(
         "mobility_speed", ("beam_precision",), f"Mean from round {first} on", ("speed_kmh",)
     )
-    publish(
-        out,
-        plot,
-        rows,
-        ("method", "speed_kmh", "beam_precision", "beam_precision_low", "beam_precision_high"),
-    )
-    ours = {
-        row["speed_kmh"]: row["beam_precision"]
-        for row in rows
-        if row["method"].startswith("tracker")
-    }
-    for rival in dict.fromkeys(row["method"] for row in rows if row["method"].startswith("type2")):
-        own = [row for row in rows if row["method"] == rival]
-        ahead = [
-            f"{row['speed_kmh']:g}"
-            for row in own
-            if row["beam_precision"] > ours.get(row["speed_kmh"], 1)
-        ]
-        print(
-            f"{rival}, is ahead of the tracker at "
-            + (f"{', '.join(ahead)} km/h" if ahead else "no speed")
-        )
+    publish(out, plot, rows)
+    for _, rival, ahead in losses_to_type2(plot, rows, "tracker"):
+        print(f"{rival}, is ahead of the tracker at {ahead + ' km/h' if ahead else 'no speed'}")
 
 
 SUITE = Suite(

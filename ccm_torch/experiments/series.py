@@ -1,6 +1,7 @@
 """The curves of a suite's studies, and figures that draw on several of them."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -32,16 +33,10 @@ class Series:
     def settled(self, name: str, metric: str, first_round: int, **place: float) -> Row:
         """One row: the mean of `metric` from `first_round` on, at a `place` along another axis."""
         values = self.trials[metric][:: self.record.group, first_round - 1 :].mean(1)
-        mean, low, high = map(float, mean_interval(values))
-        last = self.rows[-1]
-        figures = {metric: mean, f"{metric}_low": low, f"{metric}_high": high}
-        return {
-            "method": name,
-            **place,
-            **figures,
-            "trials": last["trials"],
-            "rmse_db": last["rmse_db"],
-        }
+        figures = zip(
+            (metric, f"{metric}_low", f"{metric}_high"), mean_interval(values), strict=True
+        )
+        return self.rows[-1] | {"method": name, **place} | {key: float(x) for key, x in figures}
 
 
 def read_series(folder: Path) -> list[Series]:
@@ -61,10 +56,22 @@ def write_summary(folder: Path, series: Sequence[Series]) -> None:
     write_table(folder / SUMMARY, [row | {"study": one.part} for one in series for row in one.rows])
 
 
-def publish(folder: Path, plot: Plot, rows: Sequence[Row], table: Sequence[str] = ()) -> None:
-    """The plot, and with `table` those columns of its rows, printed and as a file."""
+def publish(folder: Path, plot: Plot, rows: Sequence[Row]) -> None:
+    """The plot. One that is not against the rounds comes with its table, printed and as a file."""
     save(figure_of(plot, rows), folder, plot.name)
-    if table:
-        cut = [{column: row[column] for column in table} for row in rows]
+    if plot.against != ("round",):
+        ends = (metric + end for metric in plot.metrics for end in ("", "_low", "_high"))
+        columns = ("method", *plot.against, *ends)
+        cut = [{column: row[column] for column in columns} for row in rows]
         write_table(folder / f"{plot.name}.csv", cut)
         show_rows(plot.title, cut)
+
+
+def losses_to_type2(plot: Plot, rows: Sequence[Row], ours: str) -> Iterator[tuple[str, str, str]]:
+    """Each method with `ours` in its name and each Type II, with the places where that is ahead."""
+    curves: dict[str, dict[float, float]] = {}
+    for row in rows:
+        curves.setdefault(row["method"], {})[row[plot.against[0]]] = row[plot.metrics[0]]
+    for (rival, theirs), (name, own) in itertools.product(curves.items(), repeat=2):
+        if rival.startswith("type2") and ours in name:
+            yield name, rival, ", ".join(f"{x:g}" for x in own if own[x] < theirs.get(x, 0))
