@@ -10,6 +10,8 @@ import torch
 from ccm_torch import run_study
 from ccm_torch.core.linalg import squared_norm
 from ccm_torch.core.streams import Streams
+from ccm_torch.files.logs import reader
+from ccm_torch.files.logs.settings import LogSettings
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import resolve_method
 from ccm_torch.methods.settings import MethodSettings
@@ -92,6 +94,10 @@ def record(method, channel, rounds, **settings):
         play(loop, user, 1)
     parts = (torch.stack(part, 1).numpy() for part in zip(*rows, strict=True))
     return dict(zip(("Q", "pmi", "cqi"), parts, strict=True))
+
+
+def read_log(path, **options):
+    return reader.read_log(path, LogSettings(**options))
 
 
 def summary(folder):

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from ccm_torch.channels.tr38901 import SPEED_OF_LIGHT, Drop, Link
+from ccm_torch.core.devices import CPU
 from ccm_torch.core.streams import Streams, derive_seed
 
 CHUNK = 25  # Sionna's draws depend on the batch size, so it is the same for every study
 TIMES_AT_ONCE = 4  # each takes Sionna some 20 MB per chunk
 RAYLEIGH_RAYS = 32
-CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True, eq=False)

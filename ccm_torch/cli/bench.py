@@ -9,7 +9,7 @@ from typing import Any
 import loky
 
 from ccm_torch.cli.display import say, show_rows
-from ccm_torch.core.devices import describe_device, resolve_devices
+from ccm_torch.core.devices import block_size_on, describe_device, resolve_devices
 from ccm_torch.core.errors import InputError
 from ccm_torch.diagnostics.meters import processor_name
 from ccm_torch.diagnostics.peers import compare_with_peers
@@ -17,7 +17,6 @@ from ccm_torch.diagnostics.problems import Sample
 from ccm_torch.diagnostics.rounds import launch_counts, tracker_costs
 from ccm_torch.diagnostics.settings import Bench
 from ccm_torch.diagnostics.throughput import size_costs, study_costs
-from ccm_torch.execution.blocks import CPU_BLOCK, GPU_BLOCK
 from ccm_torch.execution.manifest import software_versions
 from ccm_torch.files.atomic import atomic_write, ensure_writable
 from ccm_torch.nr.panel import Panel
@@ -39,7 +38,7 @@ def main(**flags: Any) -> None:
         raise InputError(f"--out must name a file, but {out} is a folder")
     ensure_writable(out.parent)
     parts: dict[str, Iterator[Row]] = {"studies": study_costs(bench)}
-    batch = CPU_BLOCK if devices[0].type == "cpu" else GPU_BLOCK
+    batch = block_size_on(devices[0])
     parts["launches"] = launch_counts(devices[0], min(batch, bench.trials))
     parts["tracker"] = tracker_costs(devices[0], min(batch, bench.trials), bench.scaling)
     if bench.peers:

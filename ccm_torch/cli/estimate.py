@@ -32,13 +32,14 @@ def main(log: Path, out: Path, **flags: Any) -> int:
     ensure_writable(out.parent)
 
     trials, rounds, antennas, ports = recorded.pilots.shape
+    missing = int((~recorded.feedback.received).sum())
     say(
-        f"read {trials} trials of {rounds} rounds, {(~recorded.received).sum()} reports missing; "
+        f"read {trials} trials of {rounds} rounds, {missing} reports missing; "
         f"{antennas} antennas as a dual-polarised {recording.panel} panel, "
         f"{ports} ports as {recorded.ports}, PMIs from {recorded.pmi_base}; "
         f"device: {describe_device(device, settings.device)}"
     )
-    first_pilot = torch.tensor(recorded.pilots[0, recorded.received[0].argmax()])
+    first_pilot = torch.tensor(recorded.first_pilots[0])
     for warning in (*recorded.warnings, *panel_cautions(first_pilot, settings, "--panel")):
         say(f"warning: {warning}")
     results = estimate_from_log(recording, device)

@@ -8,7 +8,9 @@ from contextlib import contextmanager
 import torch
 
 from ccm_torch.core.errors import InputError
+from ccm_torch.core.limits import CPU_BLOCK, GPU_BLOCK
 
+CPU = torch.device("cpu")
 _OLD_DRIVER = "the NVIDIA driver cannot run this build of torch; update it, or use an older build"
 
 
@@ -34,6 +36,10 @@ def resolve_devices(name: str) -> list[torch.device]:
         cause = _OLD_DRIVER if _unusable_gpus() else f"torch sees {len(gpus)} CUDA devices"
         raise InputError(f"no such device '{name}': {cause}")
     return chosen
+
+
+def block_size_on(device: torch.device) -> int:
+    return CPU_BLOCK if device.type == "cpu" else GPU_BLOCK
 
 
 def describe_device(device: torch.device, requested: str = "") -> str:

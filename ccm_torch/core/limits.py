@@ -10,6 +10,8 @@ MAX_CURVES = 1000
 MAX_RESULT_ENTRIES = 200_000_000  # curves × trials × rounds
 MAX_FILE_BYTES = 4 * 2**30  # on disk, and again once unpacked
 MAX_TABLE_BYTES = 64 * 2**20
+# Trials computed at once. On a CPU more leave the cache, and fewer pay more for Python.
+CPU_BLOCK, GPU_BLOCK = 25, 1024
 
 
 def check_limit(what: str, amount: int, limit: int) -> None:

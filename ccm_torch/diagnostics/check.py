@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from ccm_torch.core.devices import CPU, block_size_on
 from ccm_torch.core.linalg import eigh_descending, identity_like, squared_norm, trace
 from ccm_torch.core.status import Status
 from ccm_torch.core.streams import Streams
 from ccm_torch.diagnostics.problems import Sample, relative_error
-from ccm_torch.execution.blocks import CPU_BLOCK, GPU_BLOCK
 from ccm_torch.execution.work import compute_block
 from ccm_torch.nr.panel import Panel
 from ccm_torch.simulation.block import play
@@ -20,7 +20,6 @@ from ccm_torch.solver.reference import Instance, cvxpy_centre, cvxpylayers_centr
 from ccm_torch.studies.curves import plan_curves
 from ccm_torch.studies.settings import Study
 
-CPU = torch.device("cpu")
 REFERENCES = {"CVXPY": cvxpy_centre, "cvxpylayers": cvxpylayers_centre}
 LOOP_ROUNDS = 20  # by then Ĉ's eigenvalues span five decades
 SECTOR_ROUND = 4  # its exact pilot lies within some 1e-9 of the first one's span
@@ -93,7 +92,7 @@ def on_device(device: torch.device) -> Iterator[Finding]:
 
 def full_block(device: torch.device) -> Iterator[Finding]:
     """Some faults of CUDA's libraries show only at the batch sizes of a real study."""
-    size = CPU_BLOCK if device == CPU else GPU_BLOCK
+    size = block_size_on(device)
     study = Study(channels="rayleigh", methods=("cutting-plane", "posterior", "tracker"), rounds=3)
     for curve in plan_curves(study)[0]:
         failed = float((compute_block(curve, range(size), device)["status"] == Status.FAILED).sum())

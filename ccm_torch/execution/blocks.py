@@ -4,11 +4,10 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from ccm_torch.core.limits import CPU_BLOCK, GPU_BLOCK
 from ccm_torch.execution.manifest import CurveRecord
 
-CPU_BLOCK = 25  # larger blocks leave the cache; smaller ones pay more for Python
 CPU_BLOCK_BYTES = 2**29
-GPU_BLOCK = 1024
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.optimize
-from scipy.special import expit, logit
+from scipy.special import expit, logit, softplus
 
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.fitting.probes import Outcome
@@ -31,7 +31,7 @@ def fit_bound(outcome: Outcome, start: Sequence[float]) -> tuple[float, ...]:
 
     def pinball(weights: Array) -> Array:
         miss = excess - outcome["features"] @ weights
-        return np.asarray((BOUND_QUANTILE - 1) * miss + KINK * np.logaddexp(0, miss / KINK))
+        return np.asarray((BOUND_QUANTILE - 1) * miss + KINK * softplus(miss / KINK))
 
     return _minimise(pinball, start)
 

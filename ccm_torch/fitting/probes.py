@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from ccm_torch.execution.blocks import CPU_BLOCK, GPU_BLOCK, Block, split
+from ccm_torch.core.devices import block_size_on
+from ccm_torch.execution.blocks import Block, split
 from ccm_torch.execution.workers import run_blocks
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.methods.site import Site
@@ -50,7 +51,7 @@ class Probe:
 def play_all(
     tasks: Mapping[str, tuple[Site, Portion]], places: Sequence[torch.device], observer: Observer
 ) -> dict[str, Outcome]:
-    size = CPU_BLOCK if places[0].type == "cpu" else GPU_BLOCK
+    size = block_size_on(places[0])
     jobs = [
         (Probe(replace(scenario.only(part), site=site)), Block(f"{point:04}:{name}", part))
         for name, (site, portion) in tasks.items()

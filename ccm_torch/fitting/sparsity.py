@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import torch
 
+from ccm_torch.core.devices import CPU
 from ccm_torch.fitting.probes import Portion
-from ccm_torch.methods.posterior.prior import CPU, SPARSITIES, Prior, TrialPrior
+from ccm_torch.methods.posterior.prior import SPARSITIES, Prior, TrialPrior
 from ccm_torch.methods.site import PriorConstants
 
 SPREADS = (0.15, 0.2, 0.3, 0.4, 0.6)

@@ -20,13 +20,14 @@ CLEARLY_BETTER = 10.0  # in the reports' energy; chance gives a few units
 
 
 def review(recording: LogReplay, results: dict[str, Array], device: torch.device) -> Iterator[str]:
-    status, log = results["status"], recording.log
+    status, log, settings = results["status"], recording.log, recording.settings
+    estimator = resolve_method(settings.method).estimator
     moved = int((status == Status.MOVED).sum())
-    if not Abilities.of(resolve_method(recording.settings.method).estimator).predicts:
-        sample = replace(recording, settings=replace(recording.settings, method=JUDGE))
+    if not Abilities.of(estimator).predicts:
+        sample = replace(recording, settings=replace(settings, method=JUDGE))
         sample = sample.part(slice(CHECKED_TRIALS), CHECKED_ROUNDS)
-        own = resolve_method(recording.settings.method).estimator is resolve_method(JUDGE).estimator
-        if log.other_base_pmi is not None or not (own or moved):
+        own = estimator is resolve_method(JUDGE).estimator
+        if log.other_base or not (own or moved):
             misfit, flagged = _judged(sample, device)
             if _other_base_fits_better(sample, misfit, device):
                 yield (
@@ -34,28 +35,27 @@ def review(recording: LogReplay, results: dict[str, Array], device: torch.device
                     f"--pmi-base {1 - log.pmi_base}"
                 )
             elif flagged and not (own or moved):
-                yield f"the reports of {flagged} of the first {len(sample.log.pmi)} trials {_MOVED}"
+                checked = len(sample.log.pilots)
+                yield f"the reports of {flagged} of the first {checked} trials {_MOVED}"
     if moved:
         yield f"the reports of {moved} of {status.size} trials {_MOVED}"
     if relaxed := int((status == Status.RELAXED).sum()):
-        if not recording.settings.declares_noise:
+        if not settings.declares_noise:
             yield (
                 f"in {relaxed} of {status.size} trials the reports contradict each other or b; "
                 "state any noise or CQI steps, and check --trace-bound and --pmi-base"
             )
-        elif "trace_bound" in results and not recording.settings.cqi_table:
-            least = least_traces(log, recording.settings)
-            if low := int(
-                (least > _noisy_excess(recording.settings) * results["trace_bound"]).sum()
-            ):
+        elif "trace_bound" in results and not settings.cqi_table:
+            least = least_traces(log, settings)
+            if low := int((least > _noisy_excess(settings) * results["trace_bound"]).sum()):
                 yield (
                     f"in {low} of {status.size} trials the reports show a trace over b, of up to "
                     f"{least.max():.2g}; check --trace-bound"
                 )
     if skipped := int((results["status_by_round"] == Status.SKIPPED).sum()):
         yield (
-            f"{skipped} of {log.received.sum()} reports were skipped, as "
-            f"{recording.settings.method} cannot use a higher rank or a CQI of 15"
+            f"{skipped} of {int(log.feedback.received.sum())} reports were skipped, as "
+            f"{settings.method} cannot use a higher rank or a CQI of 15"
         )
     if failed := int((status == Status.FAILED).sum()):
         yield f"{failed} of {status.size} trials failed, and hold their last good estimate"
@@ -82,7 +82,7 @@ def _judged(sample: LogReplay, device: torch.device) -> tuple[float, int]:
 
 
 def _other_base_fits_better(sample: LogReplay, misfit: float, device: torch.device) -> bool:
-    if sample.log.other_base_pmi is None:
+    if sample.log.other_base is None:
         return False
-    other = replace(sample, log=replace(sample.log, pmi=sample.log.other_base_pmi))
-    return misfit - _judged(other, device)[0] > CLEARLY_BETTER * math.sqrt(len(sample.log.pmi))
+    other = replace(sample, log=replace(sample.log, feedback=sample.log.other_base))
+    return misfit - _judged(other, device)[0] > CLEARLY_BETTER * math.sqrt(len(sample.log.pilots))

@@ -1,6 +1,6 @@
 """Estimates from a recorded log."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -8,14 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ccm_torch.core.devices import single_thread
+from ccm_torch.core.devices import block_size_on, single_thread
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_ROUNDS, check_limit
+from ccm_torch.core.linalg import squared_norm
 from ccm_torch.core.options import as_flag
 from ccm_torch.core.status import Status
 from ccm_torch.files.channels.history import read_history
 from ccm_torch.files.containers.arrays import Array
-from ccm_torch.files.logs.reader import Log, Reading, read_log
+from ccm_torch.files.logs.reader import Log, read_log
 from ccm_torch.files.site_file import read_site
 from ccm_torch.methods.history import converted
 from ccm_torch.methods.loop import Loop
@@ -28,8 +29,6 @@ from ccm_torch.nr.panel import Panel, panel_for
 from ccm_torch.solver.verdicts import FAINTEST_REPORTS
 from ccm_torch.station.settings import Replay
 
-TRIALS_AT_ONCE = {"cpu": 25, "cuda": 512}
-
 
 @dataclass(frozen=True)
 class LogReplay:
@@ -37,23 +36,23 @@ class LogReplay:
 
     log: Log
     settings: Replay
+    panel: Panel
     history: Tensor | None
     site: Site | None
 
     @classmethod
     def open(cls, path: Path, settings: Replay) -> Self:
-        options = {item.name: getattr(settings, item.name) for item in fields(Reading)}
-        log = read_log(path, **options | {"pilots": settings.pilots and Path(settings.pilots)})
-        if settings.rounds and settings.rounds > log.pmi.shape[1]:
-            raise InputError(f"--rounds is {settings.rounds}, but {path} has {log.pmi.shape[1]}")
+        log = read_log(path, settings)
+        trials, rounds, antennas, _ = log.pilots.shape
+        if settings.rounds and settings.rounds > rounds:
+            raise InputError(f"--rounds is {settings.rounds}, but {path} has {rounds}")
         log = log.part(slice(None), settings.rounds)
-        pairing, panel = (
-            resolve_method(settings.method),
-            panel_for(log.pilots.shape[2], settings.panel),
-        )
+        pairing, panel = resolve_method(settings.method), panel_for(antennas, settings.panel)
         abilities = Abilities.of(pairing.estimator)
         if not abilities.predicts:
-            check_limit(f"rounds in {path} for {settings.method}", log.pmi.shape[1], MAX_ROUNDS)
+            check_limit(
+                f"rounds in {path} for {settings.method}", settings.rounds or rounds, MAX_ROUNDS
+            )
         if abilities.history_use == "trace_bound" and not settings.cqi_table:
             _check_trace_bound(log, settings)
         site = read_site(Path(settings.site)) if settings.site else None
@@ -68,14 +67,11 @@ class LogReplay:
             )
         history = None
         if settings.history:
-            found = read_history(settings, panel, len(log.pmi))
+            found = read_history(settings, panel, trials)
             history = converted(found.covariance, panel, settings.carrier_ratio)
             warnings += found.warnings
-        return cls(replace(log, warnings=(*log.warnings, *warnings)), settings, history, site)
-
-    @property
-    def panel(self) -> Panel:
-        return panel_for(self.log.pilots.shape[2], self.settings.panel)
+        log = replace(log, warnings=(*log.warnings, *warnings))
+        return cls(log, settings, panel, history, site)
 
     def part(self, trials: slice, rounds: int | None = None) -> Self:
         history = None if self.history is None else self.history[trials]
@@ -87,7 +83,7 @@ class LogReplay:
         with single_thread():
             loop = Loop(
                 resolve_method(self.settings.method),
-                pilots[np.arange(len(pilots)), self.log.received.argmax(1)],
+                torch.tensor(self.log.first_pilots, device=device),
                 self.settings,
                 rank=self.settings.ue_antennas,
                 first_trial=first_trial,
@@ -100,11 +96,10 @@ class LogReplay:
 def least_traces(log: Log, settings: Replay) -> Array:
     """Per trial, the least tr C that its gains allow: the paper's Proposition 3."""
     catalogue = Catalogue.of(log.ports, settings.codebook_mode, torch.device("cpu"))
-    pmi, ri = log.feedback.pmi, log.feedback.ranks
-    beams = log.pilots @ catalogue.precoder(ri, catalogue.in_mode_1(ri, pmi)).numpy()
-    power = np.linalg.norm(beams, axis=(2, 3)) ** 2
-    traces: Array = (log.cqi / np.where(log.received & (power > 0), power, np.inf)).max(1)
-    return traces
+    sent, ri = log.feedback, log.feedback.ranks
+    beams = torch.tensor(log.pilots) @ catalogue.precoder(ri, catalogue.in_mode_1(ri, sent.pmi))
+    power = squared_norm(beams)
+    return (sent.cqi / power).where(sent.received & (power > 0), 0.0).amax(1).numpy()
 
 
 def _check_trace_bound(log: Log, settings: Replay) -> None:
@@ -126,8 +121,8 @@ def last_statuses(statuses: Tensor) -> Tensor:
 
 def estimate_from_log(recording: LogReplay, device: torch.device) -> dict[str, Array]:
     """`C`, `beam`, `status` and what else the estimator gives, in the log's antenna order."""
-    log, parts, size = recording.log, [], TRIALS_AT_ONCE[device.type]
-    for first in range(0, len(log.pmi), size):
+    log, parts, size = recording.log, [], block_size_on(device)
+    for first in range(0, len(log.pilots), size):
         loop, statuses = recording.part(slice(first, first + size)).replay(device, first)
         assert loop.estimate is not None
         found = loop.estimate.tensors() | {"beam": loop.estimate.beam, "status_by_round": statuses}

@@ -7,8 +7,7 @@ import pytest
 import scipy.io
 
 from ccm_torch import InputError
-from ccm_torch.files.logs.reader import read_log
-from tests.support import few_paths, record
+from tests.support import few_paths, read_log, record
 
 LOG = {name: array[0] for name, array in record("baseline", few_paths(1), 4).items()}
 PAIRS = [f"{pmi},{float(cqi)!r}" for pmi, cqi in zip(LOG["pmi"], LOG["cqi"], strict=True)]
@@ -25,11 +24,15 @@ def numbered(template, numbers, pairs=PAIRS):
 
 
 def assert_read(log, received, warning=None):
-    assert log.received.tolist() == [received]
+    assert log.feedback.received.tolist() == [received]
     np.testing.assert_array_equal(
-        log.pmi[log.received], LOG["pmi"][: len(received)][log.received[0]]
+        log.feedback.pmi[log.feedback.received],
+        LOG["pmi"][: len(received)][log.feedback.received[0]],
     )
-    np.testing.assert_allclose(log.cqi[log.received], LOG["cqi"][: len(received)][log.received[0]])
+    np.testing.assert_allclose(
+        log.feedback.cqi[log.feedback.received],
+        LOG["cqi"][: len(received)][log.feedback.received[0]],
+    )
     assert [warning in one for one in log.warnings] == [True] * bool(warning)
 
 
@@ -73,7 +76,7 @@ def test_two_spellings_of_a_name_are_one_user_unless_both_have_a_round():
     rows = numbered("{}", ["Zoë 1,1", "Zoë 1,2", "ZOE_1,3", "Zoë 1,4"])
     assert_read(read("user,round,pmi,cqi", *rows), [1] * 4, "row 4: 'ZOE_1' is taken for the same")
     twice = read("user,round,pmi,cqi", *rows, f"zoe1,1,{PAIRS[0]}")
-    assert len(twice.pmi) == 2 and "row 6" in twice.warnings[1]
+    assert len(twice.feedback.pmi) == 2 and "row 6" in twice.warnings[1]
 
 
 def test_rows_of_units_and_totals_are_understood():
@@ -96,8 +99,8 @@ def test_doubtful_pilots_and_cqis_are_warned_of():
 
 def test_a_row_of_rank_2_is_read_with_its_own_codebook():
     log = read("ri,i11,i12,i13,i2,cqi_index", "1,2,3,,3,0", "2,2,3,3,1,15", cqi_table=2)
-    assert log.pmi.tolist() == [[(2 * 8 + 3) * 4 + 3, ((2 * 8 + 3) * 4 + 3) * 2 + 1]]
-    assert log.ri.tolist() == [[1, 2]] and log.cqi.tolist() == [[0, 15]]
+    assert log.feedback.pmi.tolist() == [[(2 * 8 + 3) * 4 + 3, ((2 * 8 + 3) * 4 + 3) * 2 + 1]]
+    assert log.feedback.ri.tolist() == [[1, 2]] and log.feedback.cqi.tolist() == [[0, 15]]
 
 
 @pytest.mark.parametrize(

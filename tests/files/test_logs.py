@@ -8,8 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ccm_torch import InputError
-from ccm_torch.files.logs.reader import read_log
-from tests.support import few_paths, record
+from tests.support import few_paths, read_log, record
 
 LOG = record("baseline", few_paths(2), 3)
 HEADER = ["trial", "round", "pmi", "cqi"]
@@ -33,8 +32,8 @@ def read(content, name="log.csv", **options):
 
 
 def assert_clean(log):
-    np.testing.assert_array_equal(log.pmi, LOG["pmi"])
-    np.testing.assert_allclose(log.cqi, LOG["cqi"], rtol=1e-12)
+    np.testing.assert_array_equal(log.feedback.pmi, LOG["pmi"])
+    np.testing.assert_allclose(log.feedback.cqi, LOG["cqi"], rtol=1e-12)
 
 
 @given(
@@ -65,11 +64,14 @@ def test_a_matlab_log_of_one_trial_with_column_vectors():
     columns = {name: LOG[name][0, :, None].astype(float) for name in ("pmi", "cqi")}
     scipy.io.savemat("log.mat", columns | {"Q": LOG["Q"][0]})
     log = read_log(Path("log.mat"))
-    assert not log.batched and log.pmi.tolist() == LOG["pmi"][:1].tolist()
+    assert not log.batched and log.feedback.pmi.tolist() == LOG["pmi"][:1].tolist()
 
 
 def test_a_row_left_out_is_a_missing_report():
-    assert read(as_text([HEADER, ROWS[0], *ROWS[2:]])).received.tolist() == [[1, 0, 1], [1, 1, 1]]
+    assert read(as_text([HEADER, ROWS[0], *ROWS[2:]])).feedback.received.tolist() == [
+        [1, 0, 1],
+        [1, 1, 1],
+    ]
 
 
 @pytest.mark.parametrize(
@@ -106,5 +108,5 @@ def test_fuzzed_tables_end_in_a_result_or_a_clear_refusal(edits):
     except InputError as error:
         assert "log.csv" in str(error)
     else:
-        assert np.isfinite(log.cqi).all() and (log.cqi > 0).all()
-        assert ((log.pmi >= 0) & (log.pmi < 256)).all()
+        assert log.feedback.cqi.isfinite().all() and (log.feedback.cqi > 0).all()
+        assert ((log.feedback.pmi >= 0) & (log.feedback.pmi < 256)).all()

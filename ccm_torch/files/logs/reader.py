@@ -1,8 +1,8 @@
 """A recorded feedback log: pilots with their reports, checked."""
 
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ccm_torch.files.logs.columns import PMI_PARTS, Columns
 from ccm_torch.files.logs.from_arrays import read_report_arrays
 from ccm_torch.files.logs.from_table import read_report_table
 from ccm_torch.files.logs.pilots import match_pilots, pilot_array
+from ccm_torch.files.logs.settings import LogSettings
 from ccm_torch.nr.cqi import TOP_INDEX
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.panel import MAX_RANK, Panel, panel_for, port_layout
@@ -22,11 +23,8 @@ from ccm_torch.nr.type1 import pmi_ranges
 @dataclass(frozen=True)
 class Log:
     pilots: Array  # (trials, rounds, antennas, ports), antennas in `vhp` order
-    pmi: Array  # (trials, rounds), from 0, in the codebook of its rank
-    cqi: Array  # (trials, rounds), linear or an index
-    received: Array
-    ri: Array | None  # None if every rank is 1
-    other_base_pmi: Array | None  # as the other --pmi-base reads them, if that is in range
+    feedback: Feedback
+    other_base: Feedback | None  # as the other --pmi-base reads it, if that is in range
     pmi_base: int
     ports: Panel
     batched: bool  # whether the file has a trial axis
@@ -34,44 +32,29 @@ class Log:
     warnings: tuple[str, ...]
 
     @property
-    def feedback(self) -> Feedback:
-        return Feedback.of(self.pmi, self.cqi, self.received, self.ri)
+    def first_pilots(self) -> Array:
+        """The first that each trial answered."""
+        first = self.feedback.received.numpy().argmax(1)
+        return np.asarray(self.pilots[np.arange(len(first)), first])
 
     def part(self, trials: slice, rounds: int | None = None) -> "Log":
-        arrays = {name: item for name, item in vars(self).items() if isinstance(item, np.ndarray)}
-        cut: dict[str, Any] = {name: item[trials, :rounds] for name, item in arrays.items()}
-        return replace(self, **cut, trial_names=self.trial_names[trials])
+        index, other = (trials, slice(rounds)), self.other_base
+        cut = (self.pilots[index], self.feedback.at(*index), other and other.at(*index))
+        return Log(
+            *cut, self.pmi_base, self.ports, self.batched, self.trial_names[trials], self.warnings
+        )
 
 
-@dataclass(frozen=True)
-class Reading:
-    """What a log does not say of itself."""
-
-    pilots: Path | None = None
-    pilot_axes: str | None = None
-    first_round: int | None = None
-    pmi_base: int | None = None
-    cqi_unit: str | None = None
-    cqi_table: int | None = None
-    codebook_mode: int = 1
-    max_rank: int | None = None
-    antenna_order: str = "vhp"
-    panel: str | None = None
-    port_layout: str | None = None
-
-
-def read_log(path: Path, **options: Any) -> Log:
-    """`options` are the fields of `Reading`."""
-    reading = Reading(**options)
+def read_log(path: Path, reading: LogSettings) -> Log:
     if path.suffix.lower() in TABLE_SUFFIXES:
         if reading.pilots is None:
             raise InputError(f"{path} is a table of reports; give its pilots with --pilots FILE")
         reports = read_report_table(path, reading.first_round, bool(reading.cqi_table))
-        source = read_arrays(reading.pilots)
+        source = read_arrays(Path(reading.pilots))
     else:
         file = read_arrays(path)
         reports = read_report_arrays(file)
-        source = read_arrays(reading.pilots) if reading.pilots else file
+        source = read_arrays(Path(reading.pilots)) if reading.pilots else file
     stored = pilot_array(source)
     try:
         return _checked_log(stored, reports, reading)
@@ -79,7 +62,7 @@ def read_log(path: Path, **options: Any) -> Log:
         raise InputError(f"{path}: {error}") from None
 
 
-def _checked_log(stored: Array, reports: Columns, reading: Reading) -> Log:
+def _checked_log(stored: Array, reports: Columns, reading: LogSettings) -> Log:
     pilots, reports, warnings = match_pilots(stored, reports, reading.pilot_axes)
     geometry = panel_for(pilots.shape[2], reading.panel)
     ports = port_layout(pilots.shape[3], reading.port_layout)
@@ -94,22 +77,22 @@ def _checked_log(stored: Array, reports: Columns, reading: Reading) -> Log:
     if not received.any(1).all():
         raise InputError(f"trial {received.any(1).argmin()} (counting from 0) has no report")
 
-    cqi = _cqi(reports, received, reading, warnings)
+    cqi = np.where(received, _cqi(reports, received, reading, warnings), 1.0)
     ri = _ranks(reports, received, ports, reading.max_rank)
     base = reading.pmi_base if reading.pmi_base is not None else reports.pmi_base or 0
-    pmi = _single_index(reports, ri, ports, base, reading.codebook_mode)
-    try:
-        other_base_pmi = _single_index(reports, ri, ports, 1 - base, reading.codebook_mode)
-    except InputError:
-        other_base_pmi = None
+
+    def feedback(base: int) -> Feedback:
+        pmi = _single_index(reports, ri, ports, base, reading.codebook_mode)
+        return Feedback.of(pmi, cqi, received, ri)
+
+    as_given, other_base = feedback(base), None
+    with suppress(InputError):
+        other_base = feedback(1 - base)
     ordered = np.nan_to_num(pilots[:, :, geometry.reordering(reading.antenna_order)], copy=False)
     return Log(
         pilots=ordered.astype(np.complex128, copy=False),
-        pmi=pmi,
-        cqi=np.where(received, cqi, 1.0),
-        received=received,
-        ri=ri if (ri > 1).any() else None,
-        other_base_pmi=other_base_pmi,
+        feedback=as_given,
+        other_base=other_base,
         pmi_base=base,
         ports=ports,
         batched=stored.ndim == 4 or len(cqi) > 1,
@@ -118,7 +101,7 @@ def _checked_log(stored: Array, reports: Columns, reading: Reading) -> Log:
     )
 
 
-def _cqi(reports: Columns, received: Array, reading: Reading, warnings: list[str]) -> Array:
+def _cqi(reports: Columns, received: Array, reading: LogSettings, warnings: list[str]) -> Array:
     cqi, in_db = reports.cqi, reports.cqi_kind == "cqidb" or reading.cqi_unit == "db"
     is_index = np.isin(cqi, range(TOP_INDEX + 1)) | ~received
     if reading.cqi_table:

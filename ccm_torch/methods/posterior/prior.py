@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ccm_torch.core.devices import CPU
 from ccm_torch.core.linalg import as_reals
 from ccm_torch.core.streams import Streams
 from ccm_torch.methods.inference.sampler import Chains, trajectory
@@ -14,7 +15,6 @@ from ccm_torch.methods.site import PriorConstants
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type1 import grid_beams
 
-CPU = torch.device("cpu")
 SPARSITIES = tuple(step / 8 for step in range(13))
 RARE_SPARSITY = 0.15  # the least weight of any, against 1 for the typical one
 ROW_FLOOR = 0.1
