@@ -52,14 +52,7 @@ def _rows(sample: Sample, device: torch.device) -> Iterator[Row]:
 
 
 def _ours(sample: Sample, device: torch.device, trials: int | None = None) -> Timed:
-    part = Sample(
-        sample.pilots[:trials],
-        sample.pmi[:trials],
-        sample.cqi[:trials],
-        sample.ports,
-        sample.trace_bound,
-    )
-    times = []
+    part, times = sample.at(slice(trials)), []
     for _ in range(5):
         started = time.perf_counter()
         solution = part.solve(device)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ccm_torch.core.batch import Batch
 from ccm_torch.core.linalg import abs2, inverse_cholesky, polar_factor, squared_norm
 from ccm_torch.core.streams import Streams
 from ccm_torch.nr.atoms import GainMap
@@ -18,7 +19,7 @@ from ccm_torch.solver.reference import Instance
 
 
 @dataclass(frozen=True)
-class Sample:
+class Sample(Batch):
     """Exact reports on random pilots, from rank-2 Rayleigh channels with tr C = 1."""
 
     pilots: Tensor  # (trials, rounds, antennas, ports)

@@ -76,11 +76,11 @@ class Loop:
         """The pilot to send now."""
         return self.transmitter.pilot
 
-    def step(self, feedback: Feedback) -> Estimate:
+    def step(self, feedback: Feedback, **sent: Tensor) -> Estimate:
         """A round of Algorithm 1: read the answer to `pilot`, estimate, and design the next."""
         reading = self.reader.read(feedback, self.transmitter.transmission)
         estimate = self._estimate(reading)
-        failed = self.transmitter.advance(estimate, reading, self.abilities.predicts)
+        failed = self.transmitter.advance(estimate, reading, self.abilities.predicts, sent)
         estimate.tensors()["status"].masked_fill_(failed, Status.FAILED.value)
         return estimate
 

@@ -1,5 +1,7 @@
 """What the base station sends: which pilot, at which power, and to whom."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,7 @@ from ccm_torch.methods.protocols import Context, Estimate, PilotDesign, Report
 from ccm_torch.methods.reader import Reading, Transmission
 from ccm_torch.methods.shared_pilots import SharedPilots
 from ccm_torch.nr.cqi import CqiScale
+from ccm_torch.nr.type1 import codeword_gains
 
 HEADROOM = 10**0.7  # aimed for, under the top of the CQI table
 TOP_EXCESS = 3.0  # a CQI at the top may be far over it
@@ -18,6 +21,8 @@ TOP_EXCESS = 3.0  # a CQI at the top may be far over it
 RANK_ONE_SINRS = (1.0, 2.5)  # the least that is aimed for, and the most after a higher rank
 BACKING_OFF = 0.7
 WEAKEST = 1e-8
+
+Sent = Mapping[str, Tensor]  # in a replay: the "pilot" that went out next, and its "power"
 
 
 class Transmitter:
@@ -31,7 +36,6 @@ class Transmitter:
         self.own_design, self.streams, self.mixing = design, context.streams, mixing
         self.audience = settings.users_per_pilot
         self.designed = context.first_pilot
-        self.replayed: Tensor | None = None  # a recorded pilot, to go out in place of the next
         self.power = self.target_sinr = torch.ones_like(context.first_pilot.real[:, 0, 0])
         if settings.cqi_table:
             top = CqiScale(settings.cqi_table, self.power.device).edges[-2]
@@ -47,7 +51,7 @@ class Transmitter:
         sent = self.designed * self.transmission.excess.rsqrt()[:, None, None]
         return sent[:: self.audience].repeat_interleave(self.audience, 0)
 
-    def advance(self, estimate: Estimate, reading: Reading, predicts: bool) -> Tensor:
+    def advance(self, estimate: Estimate, reading: Reading, predicts: bool, sent: Sent) -> Tensor:
         """Choose the next pilot and its power. Per trial, whether the design failed."""
         report, ports = reading.report, self.context.ports.size
         proposed = self.design.next_pilot(estimate, report)
@@ -60,9 +64,10 @@ class Transmitter:
             # The same pilot would draw the same unusable report, so its ports are mixed anew.
             mixed = kept @ orthonormalised(self.mixing.normal(ports, ports))
             self.designed = choose(reading.skipped, mixed, kept)
-        self.designed = self.designed if self.replayed is None else self.replayed
+        self.designed = sent.get("pilot", self.designed)
         if self.context.settings.cqi_table:
             self._steer(estimate, reading.heard)
+        self.power = sent.get("power", self.power)
         return report.received & ~usable
 
     def _steer(self, estimate: Estimate, report: Report) -> None:
@@ -74,14 +79,14 @@ class Transmitter:
             lower = (BACKING_OFF * self.target_sinr).clamp(*RANK_ONE_SINRS)
             self.target_sinr = lower.where(report.ri > 1, self.target_sinr)
         pilot = self.pilot * self.power.rsqrt()[:, None, None]
-        change = self._best_gain(estimate, pilot) / self._best_gain(estimate, report.pilot)
+        new, old = (
+            codeword_gains(estimate.covariance, one, self.context.codebook).amax(1)
+            for one in (pilot, report.pilot)
+        )
+        change = new / old
         unknown = squared_norm(pilot) / squared_norm(report.pilot)
         expected = report.cqi * change.where(change > 0, unknown)
         expected = expected * torch.where(report.cqi_interval[1].isinf(), TOP_EXCESS, 1.0)
         power = (self.target_sinr / expected).clamp(WEAKEST, 1.0)
         power = power.where(report.received & (power > 0), self.power)
         self.power = power.view(-1, self.audience).amin(1).repeat_interleave(self.audience)
-
-    def _best_gain(self, estimate: Estimate, pilot: Tensor) -> Tensor:
-        codebook, effective = self.context.codebook, pilot.mH @ estimate.covariance @ pilot
-        return (codebook.conj() * (effective @ codebook)).real.sum(1).amax(1)

@@ -40,6 +40,12 @@ class Panel:
         """(O1, O2)."""
         return (4 if self.columns > 1 else 1, 4 if self.rows > 1 else 1)
 
+    @property
+    def reshapings(self) -> list["Panel"]:
+        """Every panel of as many antennas."""
+        half = self.size // 2
+        return [Panel(half // rows, rows) for rows in range(1, half + 1) if half % rows == 0]
+
     @classmethod
     def parse(cls, text: str) -> Self:
         """From `8x2`, or `8x2x2` with the polarisations spelt out."""

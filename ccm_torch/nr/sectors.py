@@ -46,6 +46,15 @@ def best_sector(channel: Tensor, sectors: Tensor) -> Tensor:
     return sectors[squared_norm(channel[:, None] @ sectors).argmax(1)]
 
 
+def spanned_sector(pilot: Tensor, panel: Panel, ports: Panel) -> Tensor | None:
+    """(trials, sectors): True where the pilot spans that sector. None if the panel has none."""
+    try:
+        sectors = sector_pilots(panel, ports).to(pilot.device)
+    except InputError:
+        return None
+    return squared_norm(sectors.mH @ pilot[:, None]) > 0.999 * squared_norm(pilot)[:, None]
+
+
 def _vertical_ports(panel: Panel, ports: Panel) -> int:
     half = ports.size // 2
     fitting = [

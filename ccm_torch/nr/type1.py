@@ -52,6 +52,11 @@ def codewords(layout: Panel) -> Tensor:
     return torch.einsum("pc,nb->pnbc", co_phases, beams).reshape(layout.size, -1)
 
 
+def codeword_gains(covariance: Tensor, pilot: Tensor, codebook: Tensor) -> Tensor:
+    """vᴴQᴴCQv of each codeword v: (trials, codewords)."""
+    return (codebook.conj() * (pilot.mH @ covariance @ pilot @ codebook)).real.sum(1)
+
+
 @cache
 def precoders(layout: Panel, rank: int, mode: int = 1) -> Tensor:
     """(codewords, ports, rank), with WᴴW = I / rank."""

@@ -46,10 +46,6 @@ STYLE: Any = {
 }
 
 
-def write_plot(folder: Path, plot: Plot, summary: Sequence[Row]) -> None:
-    save(figure_of(plot, summary), folder, plot.name)
-
-
 def figure_of(plot: Plot, summary: Sequence[Row]) -> Figure:
     curves: dict[str, list[Row]] = {}
     for row in summary:

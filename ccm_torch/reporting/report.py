@@ -19,7 +19,7 @@ NOT_RUN = -1  # in the padded `status` array
 
 
 def write_report(folder: ResultFolder, results: Results) -> None:
-    from ccm_torch.reporting.plots import write_plot  # matplotlib is slow to import
+    from ccm_torch.reporting.plots import figure_of, save  # matplotlib is slow to import
 
     manifest = results._manifest
     write_table(folder.path / SUMMARY, results.summary)
@@ -31,7 +31,7 @@ def write_report(folder: ResultFolder, results: Results) -> None:
     for name in TRIALS:
         write_arrays(folder.path / name, arrays)
     for plot in manifest.plots:
-        write_plot(folder.path, plot, results.summary)
+        save(figure_of(plot, results.summary), folder.path, plot.name)
     devices = sorted({device for used in results._seconds.values() for device in used})
     busy = {label: round(sum(used.values()), 3) for label, used in results._seconds.items()}
     timings = manifest.timings | {"worker_seconds": busy, "devices_used": devices}

@@ -25,7 +25,7 @@ from ccm_torch.methods.site import Site
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.station import cautions, inputs
 from ccm_torch.station.estimate import StationEstimate
-from ccm_torch.station.saved_state import SavedState
+from ccm_torch.station.saved_state import REPORT_FIELDS, SavedState
 
 _USERS = Option(int, "", optional=True, low=1, high=MAX_TRIALS)
 _DATA_SNR = Option(float, "", optional=False, low=-100, high=100)
@@ -131,15 +131,11 @@ class BaseStation:
         self._caution(feedback.cqi[feedback.received].numpy(), statuses)
         return result
 
-    def _step(self, feedback: Feedback, sent: tuple[Array, Array] | None = None) -> StationEstimate:
-        """In a replay, `sent` is the pilot that went out next and its power."""
+    def _step(self, feedback: Feedback, **sent: Tensor) -> StationEstimate:
         transmitter = self._loop.transmitter
         with single_thread(), torch.inference_mode(False):
-            result = StationEstimate(self._loop.step(feedback.on(self._device)), self._export)
-        if sent:
-            transmitter.designed, transmitter.power = (
-                torch.tensor(x).to(self._device) for x in sent
-            )
+            estimate = self._loop.step(feedback.on(self._device), **sent)
+            result = StationEstimate(estimate, self._export)
         self._rounds += 1
         if not self._forgets:
             self._reports.append(feedback)
@@ -165,11 +161,10 @@ class BaseStation:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that `load` needs to go on as this station would."""
+        past, shape = self._history, (-1, len(self._pilots[0]))
         reports: dict[str, Any] = {
-            name: np.reshape(
-                [getattr(one, field) for one in self._reports], (-1, len(self._pilots[0]))
-            )
-            for name, field in (("pmi",) * 2, ("cqi",) * 2, ("received",) * 2, ("ri", "ranks"))
+            name: np.reshape([getattr(one, field) for one in self._reports], shape)
+            for name, field in REPORT_FIELDS.items()
         }
         SavedState(
             self._method,
@@ -178,9 +173,7 @@ class BaseStation:
             self._as_numpy,
             np.stack(self._pilots),
             **reports,
-            historical_covariance=None
-            if self._history is None
-            else self._history.numpy(force=True),
+            historical_covariance=None if past is None else past.numpy(force=True),
             powers=np.stack(self._powers),
             rounds=self._rounds,
             site=asdict(self._loop.context.site),
@@ -201,9 +194,9 @@ class BaseStation:
             raise InputError(f"{path} was saved with '{saved.method}'; pass that as `method`")
         place, method, reports = resolve_devices(device)[0], method or saved.method, saved.reports
         station, powers = cls._before_any_round(saved, method, place), saved.powers
-        if powers is None:
+        if powers is None:  # format 2 lost them, so the method that sent them steers once more
             own = saved.method if is_built_in(saved.method) else method
-            powers = cls._before_any_round(saved, own, place)._steered_powers(saved)
+            powers = np.stack(cls._before_any_round(saved, own, place)._replay(saved)._powers)
         if saved.state and method == saved.method:
             try:
                 station._loop.restore({name: x.to(place) for name, x in saved.state.items()})
@@ -214,8 +207,7 @@ class BaseStation:
         elif saved.rounds not in (None, len(reports)):
             raise InputError(f"{path} keeps no reports, so only '{saved.method}' can go on from it")
         else:
-            for report, *sent in zip(reports, saved.pilots[1:], powers[1:], strict=True):
-                station._step(report, tuple(sent))
+            station._replay(saved, power=powers)
         return station
 
     @classmethod
@@ -230,13 +222,12 @@ class BaseStation:
         )
         return station
 
-    def _steered_powers(self, saved: SavedState) -> Array:
-        """Format 2 did not record them, so the method that sent them steers once more."""
-        transmitter = self._loop.transmitter
-        for report, pilot in zip(saved.reports, saved.pilots[1:], strict=True):
-            transmitter.replayed = torch.tensor(pilot).to(self._device)
-            self._step(report)
-        return np.stack(self._powers)
+    def _replay(self, saved: SavedState, **known: Array) -> Self:
+        sent = {name: torch.tensor(x).to(self._device) for name, x in known.items()}
+        sent["pilot"] = torch.tensor(saved.pilots).to(self._device)
+        for done, report in enumerate(saved.reports, 1):
+            self._step(report, **{name: values[done] for name, values in sent.items()})
+        return self
 
     def __repr__(self) -> str:
         context, estimate = self._loop.context, self._loop.estimate

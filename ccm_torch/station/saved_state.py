@@ -18,6 +18,7 @@ from ccm_torch.nr.feedback import Feedback
 from ccm_torch.station.migrations import migrated
 
 FORMAT_VERSION = 3
+REPORT_FIELDS = {"pmi": "pmi", "cqi": "cqi", "received": "received", "ri": "ranks"}  # of a Feedback
 _STATE = "state/"
 
 

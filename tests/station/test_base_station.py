@@ -65,7 +65,7 @@ def test_a_restored_station_goes_on_exactly_as_the_original(method, rounds, monk
         station.update(*report(station), received=np.arange(3) != done)
     station.save("state.npz")
     with monkeypatch.context() as patch:
-        patch.delattr(BaseStation, "update")  # nothing is replayed
+        patch.delattr(BaseStation, "_step")  # nothing is replayed
         restored = BaseStation.load("state.npz")
     for _ in range(2):
         expected, found = (each.update(*report(each)) for each in (station, restored))

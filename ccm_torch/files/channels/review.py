@@ -56,9 +56,7 @@ def order_warning(factors: Array, panel: Panel, stated: str) -> list[str]:
 def _panel_warnings(factors: Array, panel: Panel) -> Iterator[str]:
     """Power gathers in the fewest beams under the true shape of the array."""
     sample, half = _sample(factors), panel.size // 2
-    shapes = {
-        f"--panel {half // n}x{n}": (2, half // n, n) for n in range(1, half + 1) if half % n == 0
-    }
+    shapes = {f"--panel {one}": (2, one.columns, one.rows) for one in panel.reshapings}
     if panel.rows > 1 and _steps_are_alike(sample):
         line = f"one line in a single polarisation, for which give --panel {half}x1"
         shapes[line] = (1, panel.size, 1)

@@ -10,7 +10,7 @@ from ccm_torch.core.batch import choose, per_trial
 from ccm_torch.core.linalg import polar_factor, squared_norm, trace
 from ccm_torch.methods.noise import floor_share
 from ccm_torch.methods.protocols import Context, Estimate, Report
-from ccm_torch.nr.type1 import dft_beams
+from ccm_torch.nr.type1 import codeword_gains, dft_beams
 
 RANK_THRESHOLD = 1e-8  # eigenvalues under this share of the largest count as zero
 HISTORY_DECAY = math.exp(-10)
@@ -102,8 +102,7 @@ class NeutralCut:
         """m′."""
         codebook, covariance = self.context.codebook, estimate.covariance
         random = self.context.streams.integers(codebook.shape[1])
-        effective = report.pilot.mH @ covariance @ report.pilot
-        reused = (codebook.conj() * (effective @ codebook)).real.sum(1).argmax(1)
+        reused = codeword_gains(covariance, report.pilot, codebook).argmax(1)
         previous, self.previous = self.previous, covariance
         if self.settings.codeword == "reuse":
             return reused

@@ -91,13 +91,9 @@ class Likelihood:
 
     def leads_of(self, received: Tensor) -> tuple[Tensor, Tensor]:
         """g₀, (trials, chains, rounds), and g_m − g₀ with the rivals on a first axis."""
-        shape = (len(received), received.shape[2], -1)
-        amplitudes = self.atoms @ as_reals(received).view(-1, self.atoms.shape[1]).T
-        power = amplitudes.view(2, len(self.reported), *received.shape[:2], -1).square().sum((0, 3))
-        power = power.flatten(1)
-        return (self.reported @ power).view(shape), (self.leads @ power).view(
-            len(self.leads), *shape
-        )
+        shape, power = (len(received), received.shape[2], -1), self._atom_gains(received)[1]
+        leads = (self.leads @ power).view(len(self.leads), *shape)
+        return (self.reported @ power).view(shape), leads
 
     def _atom_gains(self, received: Tensor) -> tuple[Tensor, Tensor]:
         flat = as_reals(received).view(-1, self.atoms.shape[1])

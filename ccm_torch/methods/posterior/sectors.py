@@ -3,23 +3,16 @@
 import torch
 from torch import Tensor
 
-from ccm_torch.core.errors import InputError
-from ccm_torch.core.linalg import squared_norm
 from ccm_torch.methods.posterior.prior import SECTOR_SHARPNESS
 from ccm_torch.methods.protocols import Context
-from ccm_torch.nr.sectors import sector_pilots
+from ccm_torch.nr.sectors import sector_pilots, spanned_sector
 
 
 def first_sector(context: Context) -> Tensor | None:
     """(trials, sectors): 1 where the first pilot spans that sector, so all 0 for other pilots."""
-    try:
-        sectors = sector_pilots(context.panel, context.ports).to(context.first_pilot.device)
-    except InputError:
-        return None
-    if not context.settings.best_sector or context.settings.shared_pilots:
-        return None
-    inside = squared_norm(sectors.mH @ context.first_pilot[:, None])
-    return (inside > 0.999 * squared_norm(context.first_pilot)[:, None]).float()
+    spanned = spanned_sector(context.first_pilot, context.panel, context.ports)
+    chosen = context.settings.best_sector and not context.settings.shared_pilots
+    return spanned.float() if chosen and spanned is not None else None
 
 
 def sector_leads(context: Context, beams: Tensor, first: Tensor) -> Tensor:
