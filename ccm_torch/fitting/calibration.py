@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.optimize
-from scipy.special import expit, logit, softplus
+from scipy.special import expit, log_expit, logit
 
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.fitting.probes import Outcome
@@ -31,7 +31,7 @@ def fit_bound(outcome: Outcome, start: Sequence[float]) -> tuple[float, ...]:
 
     def pinball(weights: Array) -> Array:
         miss = excess - outcome["features"] @ weights
-        return np.asarray((BOUND_QUANTILE - 1) * miss + KINK * softplus(miss / KINK))
+        return np.asarray((BOUND_QUANTILE - 1) * miss - KINK * log_expit(-miss / KINK))
 
     return _minimise(pinball, start)
 

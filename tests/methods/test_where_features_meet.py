@@ -192,3 +192,35 @@ def test_a_log_of_the_papers_pilots_is_not_taken_for_a_moving_channel(ccm):
     np.savez("log.npz", **record("cutting-plane", few_paths(3, rows=2), 30))
     assert ccm("estimate", "log.npz", "--out", "c.npz")[2] == ""
     assert (np.load("c.npz")["status_by_round"] == Status.SOLVED).all()
+
+
+def test_a_shared_pilot_backs_off_for_the_user_who_needs_it_most():
+    def power(indices):
+        station = BaseStation(
+            "baseline", first_pilots()[3], cqi_table=2, cell_users=len(indices), shared_pilots=True
+        )
+        station.update([5] * len(indices), indices)
+        return squared_norm(station.pilot)
+
+    assert power([15]) < 0.5 * power([6])
+    torch.testing.assert_close(power([6, 15]), power([15]).expand(2))
+
+
+def test_a_skipped_report_has_its_ports_mixed_and_a_lost_one_does_not():
+    first = first_pilots()[3]
+    station = BaseStation("cutting-plane", first, users=2)
+    with pytest.warns(UserWarning, match="skipped"):
+        station.update([5, None], [0.3, None], ri=[2, 1])
+    mixed, kept = station.pilot
+    torch.testing.assert_close(kept, first)
+    torch.testing.assert_close(mixed @ mixed.mH, first @ first.mH)
+    assert squared_norm(mixed - first) > 4
+
+
+@pytest.mark.parametrize("ue_antennas", [2, 3])
+def test_b_follows_the_supplements_formula(ue_antennas):
+    """Under a white history every unit beam has the precision α = 1, so b = N_U η / ‖Qv‖²."""
+    known = {"ue_antennas": ue_antennas, "historical_covariance": torch.eye(32)}
+    station = BaseStation("cutting-plane", 2 * first_pilots()[3], **known)
+    station.update(5, 0.3)
+    assert station._loop.estimate.trace_bound.item() == pytest.approx(ue_antennas * 0.3 / 4)
