@@ -23,7 +23,7 @@ RUN = [*STUDY.split(), "--methods", "cutting-plane,posterior", "--trials", 6]
 
 @pytest.fixture(autouse=True)
 def no_plots(monkeypatch):
-    monkeypatch.setattr(plots, "write_plot", lambda *_: None)
+    monkeypatch.setattr(plots, "save", lambda *_: None)
 
 
 @pytest.fixture

@@ -8,9 +8,7 @@ from ccm_torch.core.linalg import abs2, identity_like, squared_norm
 from ccm_torch.methods.history import proper_spectrum
 from ccm_torch.methods.protocols import Context
 
-# The log odds, before any report, of a good history against a useless one. Where the first pilot
-# was the best sector, they rise with the history's power in it, up to twice an even share.
-PRIOR_LOG_ODDS, SECTOR_LOG_ODDS = 2.0, 6.0
+SECTOR_LOG_ODDS = 6.0
 TRUST_LEVELS = 9
 
 
@@ -23,7 +21,7 @@ class HistoryPrior:
     def __init__(self, context: Context, in_best_sector: Tensor | None) -> None:
         assert context.historical_covariance is not None and context.has_history is not None
         values, vectors = proper_spectrum(context.historical_covariance)
-        log_odds, pilot = torch.full_like(values[:, 0], PRIOR_LOG_ODDS), context.first_pilot
+        log_odds, pilot = torch.zeros_like(values[:, 0]), context.first_pilot
         if in_best_sector is not None:
             seen = (abs2(vectors.mH @ pilot).sum(2) * values).sum(1) / squared_norm(pilot)
             lead = (seen * values.shape[1]).log2().clamp(-1, 1)

@@ -15,7 +15,6 @@ from ccm_torch.nr.panel import Panel
 FIRST_PILOT_SHARE = 0.7  # about what the best sector holds of a channel's power
 MEMORY = 200  # rounds; users cross from one set of scatterers to the next in about as many
 LAG_WHITE_SHARE = 0.2  # per unit of lag, which may be a change at a stroke
-EARLY_ROUNDS = 10  # over which the white share falls from three times its value
 
 
 class AngularForm:
@@ -83,8 +82,7 @@ class LongTerm:
             self.recent - self.learnt
         )
         smooth = mixed + constants.smoothing * (1 + unsettled) / 2 * (self.form(mixed) - mixed)
-        white = constants.white_share * (1 + 2 * EARLY_ROUNDS / (EARLY_ROUNDS + count))
-        white = (white + LAG_WHITE_SHARE * lag[:, None, None]).clamp_max(0.5)
+        white = (constants.white_share + LAG_WHITE_SHARE * lag[:, None, None]).clamp_max(0.5)
         return hermitian(smooth + white * (self.white - smooth))
 
     def learn(self, recent: Tensor, received: Tensor) -> None:

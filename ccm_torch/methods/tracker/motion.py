@@ -7,7 +7,6 @@ from ccm_torch.methods.site import TrackerConstants
 
 FIRST_DOPPLER = 0.07  # radians per round. Motion shows sooner than rest does, so it starts low.
 DOPPLERS = (5e-3, 3.0)  # from the last, no round says anything of the next
-FLAT_DOPPLER = 0.05  # below this the window hardly turns, and the likelihood's slope fades
 LARGEST_CHANGE = 0.25  # of its log, in one round
 EARLY_ROUNDS = 10  # over which the steps fall from four times their size
 USUAL_SURPRISE = 0.7  # under 1, as the reports are softened
@@ -36,7 +35,6 @@ class Motion:
         """A step up the `slope` of the marginal likelihood in log Doppler."""
         self.reports = self.reports + received
         self.surprise = self.surprise + SURPRISE_RATE * received * (surprise - self.surprise)
-        slope = slope * (1 + FLAT_DOPPLER / self.doppler)
         change = self.constants.doppler_gain * slope
         change = change * (1 + 3 * EARLY_ROUNDS / (EARLY_ROUNDS + self.reports)) * received
         change = change.nan_to_num(0).clamp(-LARGEST_CHANGE, LARGEST_CHANGE)
