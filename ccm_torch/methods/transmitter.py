@@ -8,6 +8,7 @@ from torch import Tensor
 from ccm_torch.core.batch import all_finite, choose
 from ccm_torch.core.linalg import orthonormalised, squared_norm
 from ccm_torch.core.streams import Streams
+from ccm_torch.methods import tuning
 from ccm_torch.methods.holding import checked
 from ccm_torch.methods.protocols import Context, Estimate, PilotDesign, Report
 from ccm_torch.methods.reader import Reading, Transmission
@@ -15,11 +16,6 @@ from ccm_torch.methods.shared_pilots import SharedPilots
 from ccm_torch.nr.cqi import CqiScale
 from ccm_torch.nr.type1 import codeword_gains
 
-HEADROOM = 10**0.7  # aimed for, under the top of the CQI table
-TOP_EXCESS = 3.0  # a CQI at the top may be far over it
-# A UE turns to rank 1 at a low SINR, and such a report says far more than one of a higher rank.
-RANK_ONE_SINRS = (1.0, 2.5)  # the least that is aimed for, and the most after a higher rank
-BACKING_OFF = 0.7
 WEAKEST = 1e-8
 
 Sent = Mapping[str, Tensor]  # in a replay: the "pilot" that went out next, and its "power"
@@ -39,7 +35,7 @@ class Transmitter:
         self.power = self.target_sinr = torch.ones_like(context.first_pilot.real[:, 0, 0])
         if settings.cqi_table:
             top = CqiScale(settings.cqi_table, self.power.device).edges[-2]
-            self.target_sinr = self.power * top / HEADROOM
+            self.target_sinr = self.power * top / tuning.HEADROOM
 
     @property
     def transmission(self) -> Transmission:
@@ -76,7 +72,7 @@ class Transmitter:
         So neither the estimate's scale nor the UE's offset matters.
         """
         if report.ri is not None:
-            lower = (BACKING_OFF * self.target_sinr).clamp(*RANK_ONE_SINRS)
+            lower = (tuning.BACKING_OFF * self.target_sinr).clamp(*tuning.RANK_ONE_SINRS)
             self.target_sinr = lower.where(report.ri > 1, self.target_sinr)
         pilot = self.pilot * self.power.rsqrt()[:, None, None]
         new, old = (
@@ -86,7 +82,7 @@ class Transmitter:
         change = new / old
         unknown = squared_norm(pilot) / squared_norm(report.pilot)
         expected = report.cqi * change.where(change > 0, unknown)
-        expected = expected * torch.where(report.cqi_interval[1].isinf(), TOP_EXCESS, 1.0)
+        expected = expected * torch.where(report.cqi_interval[1].isinf(), tuning.TOP_EXCESS, 1.0)
         power = (self.target_sinr / expected).clamp(WEAKEST, 1.0)
         power = power.where(report.received & (power > 0), self.power)
         self.power = power.view(-1, self.audience).amin(1).repeat_interleave(self.audience)

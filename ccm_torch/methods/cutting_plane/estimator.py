@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.status import Status
+from ccm_torch.methods import tuning
 from ccm_torch.methods.cutting_plane.trace_bound import historical_precision, trace_bound
 from ccm_torch.methods.noise import warranted_give
 from ccm_torch.methods.protocols import Context, Estimate, Report
@@ -14,8 +15,6 @@ from ccm_torch.solver.centre import solve_centre
 from ccm_torch.solver.point import Point
 from ccm_torch.solver.problem import Problem
 from ccm_torch.solver.whole_log import solve_log
-
-MOST_FAILURES = 3  # in a row; then a trial is given up, as each costs every safeguard
 
 
 class AnalyticCentre:
@@ -46,7 +45,7 @@ class AnalyticCentre:
         self.typical_precision = historical_precision(context)
 
     def update(self, report: Report) -> Estimate:
-        wanted = report.received & ~self.collapsed & (self.failures < MOST_FAILURES)
+        wanted = report.received & ~self.collapsed & (self.failures < tuning.MOST_FAILURES)
         first = report.received & ~self.problem.reported.any(1)
         self.bound = trace_bound(self.context, [report], self.typical_precision).where(
             first, self.bound

@@ -8,21 +8,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.layers import Layers
 from ccm_torch.methods.inference.record import Record
-from ccm_torch.methods.noise import MEAN_TO_BEST_GAIN, power_ratio
+from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Context
 
-# Even exact reports are softened: with sharper ones the chains do not mix in the time they have.
-SHARPNESS = 20.0  # β
-CQI_SPREAD = 0.12  # σ, of the natural log
-# Under noise a gain varies by about twice the noise's share of it. The next three are of that
-# order, for the largest of many such gains, which is what a UE reports.
-PMI_NOISE = 0.4  # variance of a rival's relative lead, per unit of noise share
-CQI_NOISE = 1.0  # variance of log η, likewise
-CQI_INFLATION = 1.7  # per root of the noise share
-UNKNOWN_RANK_AVERAGING = 8  # a wide band averages the noise at least as so many antennas would
-REPORT_MASS = 0.3  # per unit of β
 OPEN_END_ANCHOR = 1e-3  # a CQI with an open end sets the scale only where no other does
 
 
@@ -44,21 +35,21 @@ class Evidence:
         settings, rank = context.settings, context.rank
         expected = (record.log_cqi + level[:, None]).float().where(record.received, 0.0)
         error = power_ratio(settings.ceq_db)
-        share = MEAN_TO_BEST_GAIN * error / (1 + error / 2)
+        share = tuning.MEAN_TO_BEST_GAIN * error / (1 + error / 2)
         noise = share + record.noise / (expected.exp() + record.noise)
-        noise = noise / (rank or UNKNOWN_RANK_AVERAGING)
+        noise = noise / (rank or tuning.UNKNOWN_RANK_AVERAGING)
         rounding = (record.width + math.log(10) / 10 * (settings.cqi_step_db or 0)).square() / 12
-        weight = record.received / (CQI_SPREAD**2 + rounding + CQI_NOISE * noise)
+        weight = record.received / (tuning.CQI_SPREAD**2 + rounding + noise)
         anchor = weight * (1 - (1 - OPEN_END_ANCHOR) * record.open_end.abs())
         # Open ends say nothing until a closed interval has set the scale.
         weight = weight * (record.received & (record.open_end == 0)).any(1, keepdim=True)
         fields = (
-            record.received * (SHARPNESS**-2 + PMI_NOISE * noise).rsqrt(),
+            record.received * (tuning.SHARPNESS**-2 + tuning.PMI_NOISE * noise).rsqrt(),
             weight,
             anchor / anchor.sum(1, keepdim=True).clamp_min(1e-30),
             record.noise.where(record.received, 1.0),
             # The UE reports the largest of many noisy gains, which inflates it.
-            expected - (CQI_INFLATION * noise.sqrt()).log1p(),
+            expected - (tuning.CQI_INFLATION * noise.sqrt()).log1p(),
         )
         sharp, weight, anchor, floor, expected = (field[:, None] for field in fields)
         limits = None
@@ -104,17 +95,17 @@ class Evidence:
     @property
     def stiffness(self) -> Tensor:
         """About the curvature of each report's term in what the UE receives: (trials, rounds)."""
-        return (REPORT_MASS * self.sharpness / self.expected.exp().maximum(self.floor))[:, 0]
+        return (tuning.REPORT_MASS * self.sharpness / self.expected.exp().maximum(self.floor))[:, 0]
 
     @cached_property
     def blur(self) -> Tensor:
         """Per trial, 0 for PMIs without noise, rising towards 1 with it."""
-        return self._mean(1 - self.sharpness / SHARPNESS)
+        return self._mean(1 - self.sharpness / tuning.SHARPNESS)
 
     @property
     def coarseness(self) -> Tensor:
         """Likewise for the CQIs, with their noise and rounding."""
-        return self._mean(1 - self.cqi_weight.sqrt() * CQI_SPREAD)
+        return self._mean(1 - self.cqi_weight.sqrt() * tuning.CQI_SPREAD)
 
     def _mean(self, values: Tensor) -> Tensor:
         received = self.record.received

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.record import Record
 from ccm_torch.nr.catalogue import Catalogue
 from ccm_torch.nr.rates import (
@@ -25,9 +26,6 @@ from ccm_torch.nr.rates import (
     layers_of,
 )
 
-SHORTLIST = 16  # codewords per report: the reported one, and its strongest rivals
-SCOUTS = 8  # the chains that look for those, each on one of the catalogue's sparse grids
-ASSUMED_SINR = 10.0  # per layer, where a real-valued CQI does not tell it
 FAINTEST = 1e-4  # a floor on the SINR
 
 
@@ -47,13 +45,13 @@ class Layers:
     ) -> Self:
         """With the shortlists that suit the chains' `received`."""
         ranks, sinr = record.ri.reshape(-1, 1), record.sinr.reshape(-1, 1)
-        sinr = sinr if sinr_is_known else torch.full_like(sinr, ASSUMED_SINR)
+        sinr = sinr if sinr_is_known else torch.full_like(sinr, tuning.ASSUMED_SINR)
         own = catalogue.index(ranks, record.pmi.reshape(-1, 1))
         book = catalogue.precoders[..., : record.max_rank].to(received.dtype)
-        rows = _by_report(received[:, :, :SCOUTS], record.rounds)
+        rows = _by_report(received[:, :, : tuning.SCOUTS], record.rounds)
         snr = sinr * ranks / _reported_gain(layer_gram(layers_of(rows, as_columns(book[own]))))
 
-        length = min(SHORTLIST, max(catalogue.counts[1:])) - 1
+        length = min(tuning.SHORTLIST, max(catalogue.counts[1:])) - 1
         chosen, leads = own, torch.zeros_like(sinr)
         for rank in range(2, record.max_rank + 1):
             grids = catalogue.sparse_grids(rank)

@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.linalg import abs2, as_reals
+from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.evidence import Evidence
 from ccm_torch.methods.inference.layers import LayeredFit
 from ccm_torch.nr.atoms import atom_expansion
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type1 import codewords, index_ranges
-
-NEIGHBOUR_LIKENESS = 0.7  # |vᴴv₀|² over this holds the codewords next to v₀ on the grid
 
 
 @dataclass(frozen=True)
@@ -114,7 +113,7 @@ def _contenders(ports: Panel) -> tuple[Tensor, Tensor]:
     """
     codebook = codewords(ports)
     i11, i12, _ = torch.cartesian_prod(*map(torch.arange, index_ranges(ports))).T
-    near = abs2(codebook[:, 0].conj() @ codebook) > NEIGHBOUR_LIKENESS
+    near = abs2(codebook[:, 0].conj() @ codebook) > tuning.NEIGHBOUR_LIKENESS
     chosen = near | ((i11 % 2 == 0) & (i12 % 2 == 0))
     stands_for = (~near).sum() / (chosen & ~near).sum().clamp_min(1)
     return chosen.nonzero()[:, 0], torch.where(near, 1.0, stands_for)[chosen]

@@ -5,13 +5,12 @@ from torch import Tensor
 
 from ccm_torch.core.batch import choose
 from ccm_torch.core.linalg import orthonormalised
+from ccm_torch.methods import tuning
 from ccm_torch.methods.baseline import UnbiasedBases
 from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Context, Estimate, Report
 
 WEAKEST_SHARE = 1e-7
-# Under an error this far over the signal, the first estimates would lead the pilots astray.
-DROWNING_ERROR, SECTOR_REPORTS = 1.5, 45
 
 
 def whitening_floor(context: Context) -> float:
@@ -33,7 +32,7 @@ class UncertaintyPilots:
     def __init__(self, context: Context) -> None:
         self.streams, self.single_row = context.streams, context.rank == 1
         self.floor = whitening_floor(context)
-        drowned = power_ratio(context.settings.ceq_db) > DROWNING_ERROR
+        drowned = power_ratio(context.settings.ceq_db) > tuning.DROWNING_ERROR
         self.in_sector = UnbiasedBases(context) if drowned else None
         # The UE's estimation error grows with the total power, which the boost would raise.
         self.boost = 1 + (self._boost(context) - 1) / (
@@ -59,4 +58,4 @@ class UncertaintyPilots:
         if self.in_sector is None:
             return pilot
         staying = self.in_sector.next_pilot(estimate, report)
-        return choose(self.in_sector.answered < SECTOR_REPORTS, staying, pilot)
+        return choose(self.in_sector.answered < tuning.SECTOR_REPORTS, staying, pilot)

@@ -7,12 +7,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.evidence import Evidence
 from ccm_torch.methods.inference.sampler import Chains, Whitening, restart_stuck, times, trajectory
 from ccm_torch.methods.protocols import Context
-
-FIRST_SHARPNESS = 0.2  # of the newest report, which few chains fit yet
-FIRST_STEP_SIZE = 0.25
 
 
 class Density(Protocol):
@@ -34,7 +32,7 @@ class Sampling:
     def warm_up(self, density: Density, value: Tensor, trajectories: int) -> Tensor:
         for done in range(trajectories):
             evidence = self._near(density, value).tempered(
-                FIRST_SHARPNESS ** (1 - done / trajectories)
+                tuning.FIRST_SHARPNESS ** (1 - done / trajectories)
             )
             start = density.at(evidence, times(value, density.whitening.factor), True)
             value = self._move(density, evidence, start)[0].value

@@ -9,9 +9,7 @@ from torch import Tensor
 
 from ccm_torch.core.linalg import as_reals, finite_or_identity, identity_like
 from ccm_torch.core.streams import Streams
-
-TARGET_ACCEPTANCE = 0.65
-STUCK_MARGIN = 3.0  # standard deviations of the energy above the median chain
+from ccm_torch.methods import tuning
 
 
 @dataclass(frozen=True)
@@ -90,7 +88,7 @@ def trajectory(
 
     after = end.energy + momentum.square().sum((1, 3))
     acceptance = (before - after).clamp_max(0).exp().nan_to_num(0)
-    steering = (0.5 * (acceptance.mean(1) - TARGET_ACCEPTANCE)).exp()
+    steering = (0.5 * (acceptance.mean(1) - tuning.TARGET_ACCEPTANCE)).exp()
     accepted = lottery < acceptance
     halfway = torch.where(accepted[:, None, :, None], halfway, start.value)
     return end.where(accepted, start), halfway, (step_size * steering).clamp(1e-4, 1.0)
@@ -100,7 +98,7 @@ def restart_stuck(chains: Chains, streams: Streams) -> Chains:
     """Replace each chain that is far worse than the rest by a copy from the better half."""
     _, rank, count, size = chains.position.shape
     ranked = chains.energy.sort(1)
-    margin = STUCK_MARGIN * (rank * size) ** 0.5
+    margin = tuning.STUCK_MARGIN * (rank * size) ** 0.5
     fine = chains.energy <= ranked.values[:, count // 2 - 1, None] + margin
     donors = ranked.indices.gather(1, streams.integers(count // 2, count))
     return chains.copies(donors.where(~fine, torch.arange(count, device=donors.device)))

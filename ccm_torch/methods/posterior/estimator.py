@@ -7,11 +7,12 @@ from torch import Tensor
 
 from ccm_torch.core.linalg import abs2, as_reals, hermitian, squared_norm
 from ccm_torch.core.status import Status
+from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.confidence import SampledLoss
 from ccm_torch.methods.inference.evidence import Evidence
 from ccm_torch.methods.inference.likelihood import Likelihood
 from ccm_torch.methods.inference.record import Record
-from ccm_torch.methods.inference.rounds import FIRST_STEP_SIZE, Sampling
+from ccm_torch.methods.inference.rounds import Sampling
 from ccm_torch.methods.inference.sampler import Chains, times
 from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.posterior.fit_check import fits_no_fixed_channel, misfit
@@ -21,18 +22,6 @@ from ccm_torch.methods.posterior.prior import Prior, TrialPrior
 from ccm_torch.methods.posterior.sectors import first_sector, sector_leads
 from ccm_torch.methods.posterior.target import Posterior
 from ccm_torch.methods.protocols import Context, Estimate, Report
-
-ROWS_AT_UNKNOWN_RANK = 4
-TRAJECTORIES = 3  # per round, plus EARLY_TRAJECTORIES / (round + 2), and one at rank 1
-LEAPFROG_STEPS = 8
-EARLY_TRAJECTORIES = 20
-WARM_UP_SHARE = 0.35  # of the trajectories
-SECTOR_ROUNDS = 8  # by then the reports say more than the choice of the sector did
-# The scales of the features that `ccm fit` weighs. The start's hold on the samples falls by 1/e
-# over so many reports, and the prior's over so many per unknown.
-FIRST_REPORTS, SETTLING = 2.5, 0.12
-WELL_AIMED = 0.4  # a port that is not aimed holds about 1 / N_A of the beam
-RICH_SPARSITY = 0.85  # urban channels lie above
 
 
 class PosteriorMean:
@@ -46,7 +35,7 @@ class PosteriorMean:
         trials, antennas, _ = context.first_pilot.shape
         settings, constants = context.settings, context.site.prior
         device = context.first_pilot.device
-        rank = min(context.rank or ROWS_AT_UNKNOWN_RANK, antennas)
+        rank = min(context.rank or tuning.ROWS_AT_UNKNOWN_RANK, antennas)
         self.context, self.record = context, Record.empty(context)
         self.prior = Prior.of(context.panel, rank, context.rank is not None, constants, device)
         self.likelihood = Likelihood.of(context.ports, power_ratio(settings.ceq_db), device)
@@ -56,7 +45,7 @@ class PosteriorMean:
             self.history = HistoryPrior(context, None if first is None else first.sum(1))
             self.trust = self.history.trust()
         self.level = context.first_pilot.real.new_full((trials,), torch.nan)  # log(g₀ / η)
-        self.step_size = torch.full_like(self.trust, FIRST_STEP_SIZE)
+        self.step_size = torch.full_like(self.trust, tuning.FIRST_STEP_SIZE)
         self.mean = context.first_pilot.new_zeros(trials, antennas, antennas)  # at trace 1
         self.trial_prior = TrialPrior(torch.ones_like(self.trust)[:, None, None])
         channels = context.streams.normal(rank, settings.chains, antennas, dtype=torch.complex64)
@@ -107,7 +96,7 @@ class PosteriorMean:
     def _sample(self, evidence: Evidence) -> tuple[Tensor, Chains]:
         """Samples of H, (trials, samples, rank, antennas), and the chains after them."""
         rounds, trial = evidence.record.rounds, self.trial_prior
-        if rounds > SECTOR_ROUNDS and self.context.settings.ceq_db is None:
+        if rounds > tuning.SECTOR_ROUNDS and self.context.settings.ceq_db is None:
             trial = TrialPrior(trial.angular_share)
         if self.history:
             trial = replace(
@@ -116,9 +105,13 @@ class PosteriorMean:
                 precision=self.channels.shape[1] * self.history.precision(self.trust),
                 has_history=self.history.present,
             )
-        count = TRAJECTORIES + EARLY_TRAJECTORIES // (rounds + 2) + (self.channels.shape[1] == 1)
-        warm_up = int(WARM_UP_SHARE * count)
-        sampling = Sampling(self.context, evidence, self.step_size, LEAPFROG_STEPS)
+        count = (
+            tuning.TRAJECTORIES
+            + tuning.EARLY_TRAJECTORIES // (rounds + 2)
+            + (self.channels.shape[1] == 1)
+        )
+        warm_up = int(tuning.WARM_UP_SHARE * count)
+        sampling = Sampling(self.context, evidence, self.step_size, tuning.LEAPFROG_STEPS)
         posterior = Posterior(self.likelihood, self.prior, trial, evidence, self.channels)
         channels = sampling.warm_up(posterior, self.channels, warm_up)
         if rounds <= 2:  # the first reports move the chains far from where the mass was fitted
@@ -132,13 +125,13 @@ class PosteriorMean:
     ) -> SampledLoss:
         _, _, rank, antennas = samples.shape
         reports = self.record.received.sum(1).clamp_min(1)
-        first = ((1 - reports) / FIRST_REPORTS).exp()
+        first = ((1 - reports) / tuning.FIRST_REPORTS).exp()
         losses = SampledLoss.of(
             samples,
             beam,
             first,
-            (-reports / (SETTLING * rank * antennas)).exp(),
-            (1 - first) * (RICH_SPARSITY - sparsity).clamp_min(0),
+            (-reports / (tuning.SETTLING * rank * antennas)).exp(),
+            (1 - first) * (tuning.RICH_SPARSITY - sparsity).clamp_min(0),
             evidence.blur,
             torch.full_like(sparsity, rank > 1),
             torch.full_like(sparsity, self.context.rank is None),
@@ -148,5 +141,5 @@ class PosteriorMean:
         single = 1 - (self.record.ri > 1).sum(1) / reports
         references = self.record.pilots[:, -2:, 0].to(beam.dtype)
         aim = abs2((references.conj() * beam[:, None]).sum(2)) / abs2(references).sum(2)
-        aimed = (aim > WELL_AIMED).any(1) | (reports <= FIRST_REPORTS)
+        aimed = (aim > tuning.WELL_AIMED).any(1) | (reports <= tuning.FIRST_REPORTS)
         return replace(losses, features=losses.features * (single * aimed)[:, None])

@@ -5,10 +5,10 @@ from torch import Tensor
 
 from ccm_torch.core.batch import choose
 from ccm_torch.core.linalg import abs2, identity_like, squared_norm
+from ccm_torch.methods import tuning
 from ccm_torch.methods.history import proper_spectrum
 from ccm_torch.methods.protocols import Context
 
-SECTOR_LOG_ODDS = 6.0
 TRUST_LEVELS = 9
 
 
@@ -25,7 +25,7 @@ class HistoryPrior:
         if in_best_sector is not None:
             seen = (abs2(vectors.mH @ pilot).sum(2) * values).sum(1) / squared_norm(pilot)
             lead = (seen * values.shape[1]).log2().clamp(-1, 1)
-            log_odds += SECTOR_LOG_ODDS * (2 * lead - 1) * in_best_sector
+            log_odds += tuning.SECTOR_LOG_ODDS * (2 * lead - 1) * in_best_sector
         self.values, self.vectors = values.float(), vectors.to(torch.complex64)
         self.present, self.constants = context.has_history, context.site.prior
         self.levels = torch.linspace(0, 1, TRUST_LEVELS, device=values.device)

@@ -4,21 +4,17 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.linalg import eigh_descending, hermitian
+from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.evidence import Evidence
-
-SPARSE_LEAN = 4.0  # chains start out rich and lag on their way to sparse, so those weigh more
-LONGEST_CARRY = 0.85  # of the last round's mean, under the heaviest noise
-NOISY_ANCHOR = 9.0  # the weight of the reported beams there; it falls steeply with the noise
-FIRST_ANCHOR = 3.0  # the weight of the first beam in round 1, falling with the fourth power
 
 
 def steadied_mean(samples: Tensor, sparsity: Tensor, earlier: Tensor, evidence: Evidence) -> Tensor:
     """Of HᴴH. A noisy report changes the posterior little, so earlier samples still count."""
-    roots = (SPARSE_LEAN * sparsity).softmax(1).sqrt()
+    roots = (tuning.SPARSE_LEAN * sparsity).softmax(1).sqrt()
     rows = (samples * roots[..., None, None]).flatten(1, 2).to(earlier.dtype)
     mean = hermitian(rows.mH @ rows)
     reports = evidence.record.received.sum(1).clamp_min(1)
-    carry = (1.5 * evidence.blur.square() * (1 - 1 / reports)).clamp_max(LONGEST_CARRY)
+    carry = (1.5 * evidence.blur.square() * (1 - 1 / reports)).clamp_max(tuning.LONGEST_CARRY)
     return mean + carry[:, None, None] * (earlier - mean)
 
 
@@ -30,12 +26,12 @@ def anchored_spectrum(
     beams = record.pilots.sum(2).to(mean.dtype) * (record.ri == 1)[..., None]
     gains = evidence.expected[:, 0].exp() * record.received
     weights = (
-        NOISY_ANCHOR
+        tuning.NOISY_ANCHOR
         * evidence.blur[:, None] ** 6
         * gains
         / gains.sum(1, keepdim=True).clamp_min(1e-30)
     )
-    weights[:, 0] += FIRST_ANCHOR * trust_first / record.received.sum(1).clamp_min(1) ** 4
+    weights[:, 0] += tuning.FIRST_ANCHOR * trust_first / record.received.sum(1).clamp_min(1) ** 4
     vectors = eigh_descending(torch.baddbmm(mean, beams.mT * weights[:, None], beams.conj()))[1]
     shares = (vectors.conj() * (mean @ vectors)).real.sum(1).clamp_min(0)
     return shares.sort(descending=True).values, vectors

@@ -10,16 +10,13 @@ from torch import Tensor
 from ccm_torch.core.devices import CPU
 from ccm_torch.core.linalg import as_reals
 from ccm_torch.core.streams import Streams
+from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.sampler import Chains, trajectory
 from ccm_torch.methods.site import PriorConstants
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type1 import grid_beams
 
 SPARSITIES = tuple(step / 8 for step in range(13))
-RARE_SPARSITY = 0.15  # the least weight of any, against 1 for the typical one
-ROW_FLOOR = 0.1
-SECTOR_SHARPNESS = 25.0  # on the sectors' shares of the power
-SECTOR_DOUBT = 0.01  # the weight left to a channel whose best sector is another
 
 
 @dataclass(frozen=True)
@@ -54,7 +51,7 @@ class Prior:
         shape = replace(constants, typical_sparsity=1, sparsity_spread=1)
         prior = _normalised(panel, rank, rank_known, shape)
         offsets = (prior.sparsities - constants.typical_sparsity) / constants.sparsity_spread
-        weights = (-offsets.square() / 2).exp().clamp_min(RARE_SPARSITY)
+        weights = (-offsets.square() / 2).exp().clamp_min(tuning.RARE_SPARSITY)
         prior = replace(prior, log_weights=prior.log_weights + (weights / weights.sum()).log())
         moved: dict[str, Any] = {
             name: x.to(device) for name, x in vars(prior).items() if isinstance(x, Tensor)
@@ -115,12 +112,14 @@ class Prior:
         if trial.sector_leads is not None and trial.first_sector is not None:
             chances = torch.bmm(shares, trial.sector_leads).softmax(2)
             first = (chances * trial.first_sector).sum(2, keepdim=True)
-            slope.baddbmm_(chances * (first / (first + SECTOR_DOUBT)), trial.sector_leads.mT)
-            energy = None if energy is None else energy - (first[..., 0] + SECTOR_DOUBT).log()
+            slope.baddbmm_(chances * (first / (first + tuning.SECTOR_DOUBT)), trial.sector_leads.mT)
+            energy = (
+                None if energy is None else energy - (first[..., 0] + tuning.SECTOR_DOUBT).log()
+            )
 
         slope = slope.sub_((slope * shares).sum(2, keepdim=True)).unsqueeze(1).div_(total)
         if rank > 1:
-            lifted = rows.div_(total).add(ROW_FLOOR / rank)
+            lifted = rows.div_(total).add(tuning.ROW_FLOOR / rank)
             pull = lifted.reciprocal()
             slope = slope.addcdiv(
                 pull.sub_((pull * rows).sum(1, keepdim=True)), total, value=self.row_strength

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ccm_torch.methods.posterior.prior import SECTOR_SHARPNESS
+from ccm_torch.methods import tuning
 from ccm_torch.methods.protocols import Context
 from ccm_torch.nr.sectors import sector_pilots, spanned_sector
 
@@ -25,4 +25,4 @@ def sector_leads(context: Context, beams: Tensor, first: Tensor) -> Tensor:
     inside = (beams.mH @ sectors).abs().square().sum(2).T
     weights = (torch.linalg.solve_ex(ridged, inside).result * beams.shape[1] / len(beams)).float()
     leads: Tensor = weights - (first @ weights.T)[..., None]
-    return SECTOR_SHARPNESS * leads * first.sum(1)[:, None, None]
+    return tuning.SECTOR_SHARPNESS * leads * first.sum(1)[:, None, None]

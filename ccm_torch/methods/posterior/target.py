@@ -4,12 +4,11 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.linalg import as_reals
+from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.evidence import Evidence
 from ccm_torch.methods.inference.likelihood import Likelihood
 from ccm_torch.methods.inference.sampler import Chains, Whitening, times
 from ccm_torch.methods.posterior.prior import Prior, TrialPrior
-
-BASE_MASS = 0.15  # of the Gaussian term, which the angular terms mostly cancel
 
 
 class Posterior:
@@ -33,7 +32,9 @@ class Posterior:
         beams = self.prior.beams.to(torch.complex128)
         even = rank * antennas * len(beams) / beams.shape[1]  # the Gaussian term, per beam
         slope = self.prior.evaluate(channels, self.trial, False).slope.mean((1, 2))
-        block = (beams * ((slope + even).clamp_min(0) + BASE_MASS * even)[:, None]) @ beams.mH
+        block = (
+            beams * ((slope + even).clamp_min(0) + tuning.BASE_MASS * even)[:, None]
+        ) @ beams.mH
         roots = evidence.record.pilots * evidence.stiffness.sqrt()[..., None, None]
         roots = roots.flatten(1, 2).to(beams.dtype)
         mass = roots.mT @ roots.conj()

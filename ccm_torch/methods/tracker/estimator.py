@@ -7,23 +7,19 @@ from torch import Tensor
 
 from ccm_torch.core.batch import all_finite, choose
 from ccm_torch.core.linalg import eigh_descending, hermitian, identity_like, unit_trace
+from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.confidence import SampledLoss
 from ccm_torch.methods.inference.evidence import Evidence
 from ccm_torch.methods.inference.likelihood import Likelihood
 from ccm_torch.methods.inference.pilots import UncertaintyPilots
 from ccm_torch.methods.inference.record import Record
-from ccm_torch.methods.inference.rounds import FIRST_STEP_SIZE, Sampling
+from ccm_torch.methods.inference.rounds import Sampling
 from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Context, Estimate, Report
 from ccm_torch.methods.tracker.long_term import LongTerm
-from ccm_torch.methods.tracker.motion import USUAL_SURPRISE, Motion
+from ccm_torch.methods.tracker.motion import Motion
 from ccm_torch.methods.tracker.process import Process
 from ccm_torch.methods.tracker.window import Window
-
-WINDOW = 18  # rounds; a walker's channel is gone in about as many
-ROWS_AT_UNKNOWN_RANK = 3
-TRAJECTORIES, LEAPFROG_STEPS = 4, 7  # one fewer from three rows on, which cost more
-LARGEST_SURPRISE = 9.0
 
 
 class Tracker:
@@ -31,22 +27,22 @@ class Tracker:
 
     STATE = ("record", "seen", "level", "step_size", "long_term", "motion")
     SETTINGS = ("chains", "site", "stop_at")
-    predicts, takes_higher_ranks, window_rounds, history_use = True, True, WINDOW, "prior"
+    predicts, takes_higher_ranks, window_rounds, history_use = True, True, tuning.WINDOW, "prior"
 
     def __init__(self, context: Context) -> None:
         trials, antennas, _ = context.first_pilot.shape
         settings, device = context.settings, context.first_pilot.device
-        self.context, self.rank = context, min(context.rank or ROWS_AT_UNKNOWN_RANK, antennas)
+        self.context, self.rank = context, min(context.rank or tuning.TRACKED_ROWS, antennas)
         self.likelihood = Likelihood.of(context.ports, power_ratio(settings.ceq_db), device)
         self.record, self.long_term = Record.empty(context), LongTerm(context)
         self.seen = self.record.pilots.new_zeros(trials, self.rank, settings.chains, 0)  # Y
         self.level = context.first_pilot.real.new_full((trials,), torch.nan)  # log(g₀ / η)
-        self.step_size = torch.full((trials,), FIRST_STEP_SIZE, device=device)
+        self.step_size = torch.full((trials,), tuning.FIRST_STEP_SIZE, device=device)
         self.motion = Motion(context.site.tracker, self.step_size)
 
     def update(self, report: Report) -> Estimate:
         context, ports = self.context, report.pilot.shape[2]
-        self.record = record = self.record.joined(Record.of(report, context), WINDOW)
+        self.record = record = self.record.joined(Record.of(report, context), tuning.WINDOW)
         self.level = record.first_level(self.level)
         noise = (record.noise / self.rank).where(record.received, 1.0)
         process = Process(
@@ -62,12 +58,16 @@ class Tracker:
         fresh = context.streams.normal(*earlier.shape[1:3], ports, dtype=earlier.dtype)
         seen = process.extended(earlier, fresh)
         surprise = self.likelihood.surprise(seen[..., -ports:], evidence).square()
-        surprise = surprise.clamp_max(LARGEST_SURPRISE).where(~surprise.isnan(), USUAL_SURPRISE)
+        surprise = surprise.clamp_max(tuning.LARGEST_SURPRISE).where(
+            ~surprise.isnan(), tuning.USUAL_SURPRISE
+        )
 
-        sampling = Sampling(context, evidence, self.step_size, LEAPFROG_STEPS)
+        sampling = Sampling(context, evidence, self.step_size, tuning.WINDOW_STEPS)
         window = Window(self.likelihood, process.precision, evidence)
         samples, chains = sampling.draw(
-            window, sampling.warm_up(window, seen, 1), TRAJECTORIES - 1 - (self.rank > 2)
+            window,
+            sampling.warm_up(window, seen, 1),
+            tuning.WINDOW_TRAJECTORIES - 1 - (self.rank > 2),
         )
         # A round that fails in rounding is counted as failed, but must not spoil the next.
         self.seen = choose(all_finite(chains.value), chains.value, torch.full_like(seen, 0.1))
@@ -96,7 +96,7 @@ class Tracker:
         losses = SampledLoss.of(
             draws.view(len(draws), -1, self.rank, draws.shape[2]),
             spectrum[1][..., 0],
-            (-self.motion.reports / WINDOW).exp(),
+            (-self.motion.reports / tuning.WINDOW).exp(),
             self.motion.surprise.clamp(0.1, 1.0).log(),
             self.motion.surprise.clamp_min(1.0).log(),
             self.motion.doppler.tanh(),

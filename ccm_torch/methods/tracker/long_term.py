@@ -7,14 +7,11 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ccm_torch.core.batch import choose
 from ccm_torch.core.linalg import eigh, hermitian, identity_like, unit_trace
+from ccm_torch.methods import tuning
 from ccm_torch.methods.history import proper_spectrum
 from ccm_torch.methods.protocols import Context
 from ccm_torch.methods.site import TrackerConstants
 from ccm_torch.nr.panel import Panel
-
-FIRST_PILOT_SHARE = 0.7  # about what the best sector holds of a channel's power
-MEMORY = 200  # rounds; users cross from one set of scatterers to the next in about as many
-LAG_WHITE_SHARE = 0.2  # per unit of lag, which may be a change at a stroke
 
 
 class AngularForm:
@@ -66,7 +63,7 @@ class LongTerm:
         self.white = identity_like(pilot @ pilot.mH).to(torch.complex64) / pilot.shape[1]
         self.sample_count = torch.zeros(len(pilot), device=pilot.device)
         sector = unit_trace(pilot @ pilot.mH).to(torch.complex64)
-        start = FIRST_PILOT_SHARE * sector + (1 - FIRST_PILOT_SHARE) * self.white
+        start = tuning.FIRST_PILOT_SHARE * sector + (1 - tuning.FIRST_PILOT_SHARE) * self.white
         if context.historical_covariance is not None and context.has_history is not None:
             values, vectors = proper_spectrum(context.historical_covariance)
             history = ((vectors * values[:, None]) @ vectors.mH).to(torch.complex64)
@@ -82,11 +79,11 @@ class LongTerm:
             self.recent - self.learnt
         )
         smooth = mixed + constants.smoothing * (1 + unsettled) / 2 * (self.form(mixed) - mixed)
-        white = (constants.white_share + LAG_WHITE_SHARE * lag[:, None, None]).clamp_max(0.5)
+        white = (constants.white_share + tuning.LAG_WHITE_SHARE * lag[:, None, None]).clamp_max(0.5)
         return hermitian(smooth + white * (self.white - smooth))
 
     def learn(self, recent: Tensor, received: Tensor) -> None:
-        self.sample_count = (self.sample_count + received).clamp_max(MEMORY)
+        self.sample_count = (self.sample_count + received).clamp_max(tuning.MEMORY)
         self.recent = choose(received, unit_trace(hermitian(recent)), self.recent)
         self.learnt = self._nearer(self.learnt, self.constants.innovation_weight, received)
         self.settled = self._nearer(self.settled, 2.0, received)  # later windows know more

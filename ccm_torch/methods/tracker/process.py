@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.linalg import finite_or_identity, identity_like
+from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.sampler import times
 
 NUGGET = 1e-3  # of each port's variance: keeps Y's covariance definite in single precision
-DAMPING = 0.03
 
 
 def correlation(doppler: Tensor, lags: Tensor) -> tuple[Tensor, Tensor]:
@@ -20,8 +20,10 @@ def correlation(doppler: Tensor, lags: Tensor) -> tuple[Tensor, Tensor]:
     Rays from all around give sin x / x in three dimensions. It is damped, as no user's are so even.
     """
     phase = (doppler.view(-1, *[1] * lags.ndim) * lags).abs().clamp_min(1e-6)
-    even, damping = phase.sin() / phase, (-DAMPING * phase.square()).exp()
-    return even * damping, (phase.cos() - even - 2 * DAMPING * phase.square() * even) * damping
+    even, damping = phase.sin() / phase, (-tuning.DAMPING * phase.square()).exp()
+    return even * damping, (
+        phase.cos() - even - 2 * tuning.DAMPING * phase.square() * even
+    ) * damping
 
 
 class Process:

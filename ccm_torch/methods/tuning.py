@@ -1,0 +1,87 @@
+"""The constants of the methods that were chosen by hand. None of these is fitted.
+
+Those that `ccm fit` can set are in `default_site.toml`. The paper's own constants, sizes of grids
+and guards against rounding stand where they are used.
+"""
+
+# The likelihood. Even exact reports are softened, or the chains would not mix in their time.
+SHARPNESS = 20.0  # β
+CQI_SPREAD = 0.12  # σ, of the natural log
+MEAN_TO_BEST_GAIN = 0.25  # typical of a codebook behind a well-aimed pilot
+PMI_NOISE = 0.4  # variance of a rival's relative lead, per unit of noise share; log η has 1
+CQI_INFLATION = 1.7  # of the largest of many noisy gains, per root of the noise share
+UNKNOWN_RANK_AVERAGING = 8  # a wide band averages the noise at least as so many antennas would
+NEIGHBOUR_LIKENESS = 0.7  # |vᴴv₀|² over this holds the codewords next to v₀ on the grid
+SHORTLIST = 16  # codewords per report of a higher rank: the reported one, and its strongest rivals
+SCOUTS = 8  # the chains that look for those, each on one of the catalogue's sparse grids
+ASSUMED_SINR = 10.0  # per layer, where a real-valued CQI does not tell it
+
+# The sampler
+TARGET_ACCEPTANCE = 0.65
+FIRST_STEP_SIZE = 0.25
+FIRST_SHARPNESS = 0.2  # of the newest report, which few chains fit yet
+REPORT_MASS = 0.3  # in the mass matrix, per unit of β
+STUCK_MARGIN = 3.0  # standard deviations of the energy above the median chain
+
+# `posterior`
+ROWS_AT_UNKNOWN_RANK = 4
+TRAJECTORIES, LEAPFROG_STEPS = 3, 8  # per round; one trajectory more at rank 1
+EARLY_TRAJECTORIES = 20  # and so many more, over (round + 2)
+WARM_UP_SHARE = 0.35  # of the trajectories
+BASE_MASS = 0.15  # of the prior's Gaussian term, which the angular terms mostly cancel
+RARE_SPARSITY = 0.15  # the least prior weight of any, against 1 for the typical one
+ROW_FLOOR = 0.1  # on a row's share of the power
+SECTOR_SHARPNESS = 25.0  # on the sectors' shares of the power
+SECTOR_DOUBT = 0.01  # the weight left to a channel whose best sector is another
+SECTOR_ROUNDS = 8  # by then the reports say more than the choice of the sector did
+SECTOR_LOG_ODDS = 6.0  # of a good history, if the best sector holds twice an even share of it
+SPARSE_LEAN = 4.0  # chains start out rich and lag on their way to sparse, so those weigh more
+LONGEST_CARRY = 0.85  # of the last round's mean, under the heaviest noise
+NOISY_ANCHOR = 9.0  # the weight of the reported beams there; it falls steeply with the noise
+FIRST_ANCHOR = 3.0  # the weight of the first beam in round 1, falling with the fourth power
+
+# The features of its bound
+FIRST_REPORTS = 2.5  # the start's hold on the samples falls by 1/e over so many reports
+SETTLING = 0.12  # and the prior's over so many per unknown
+WELL_AIMED = 0.4  # a port that is not aimed holds about 1 / N_A of the beam
+RICH_SPARSITY = 0.85  # urban channels lie above
+
+# Its test for motion
+FAINTEST_GAIN = 0.25  # over a random beam's; the mean of a few samples fills in deeper nulls
+FEWEST_REPORTS = 12  # any channel can be bent to fewer
+EXACT_MISFIT = 0.3  # per report, which a fixed channel stays under; the next three add to it
+UNKNOWN_RANK_MISFIT, ROUNDING_MISFIT, NOISE_MISFIT = 0.1, 0.3, 0.7
+CHANCE_MISFIT = 6.0  # on the sum
+
+# `tracker`
+WINDOW = 18  # rounds; a walker's channel decorrelates in about as many
+TRACKED_ROWS = 3  # at an unknown rank
+WINDOW_TRAJECTORIES, WINDOW_STEPS = 4, 7  # one trajectory fewer from three rows on
+DAMPING = 0.03  # of the correlation over time, in the squared phase
+FIRST_PILOT_SHARE = 0.7  # about what the best sector holds of a channel's power
+MEMORY = 200  # rounds; users cross from one set of scatterers to the next in about as many
+FIRST_DOPPLER = 0.07  # radians per round. Motion shows sooner than rest does, so it starts low.
+DOPPLERS = (5e-3, 3.0)  # from the last, no round says anything of the next
+LARGEST_CHANGE = 0.25  # of its log, in one round
+EARLY_ROUNDS = 10  # over which its steps fall from four times their size
+USUAL_SURPRISE, LAGGING_SURPRISE, LARGEST_SURPRISE = 0.7, 1.15, 9.0
+SURPRISE_RATE = 0.15  # 1 − the forgetting factor of its running mean
+EARLY_PUSH = 0.2  # on the log Doppler, per unit of lag
+LAG_WHITE_SHARE = 0.2  # per unit of lag, which may be a sudden change
+
+# Pilots and their power
+DROWNING_ERROR = 1.5  # under an error this far over the signal, early estimates mislead the pilots
+SECTOR_REPORTS = 45  # so for this many rounds they stay in the first sector
+SHARED_BOOST = 3.0  # of a user's reference over what it sees of the probes, in amplitude
+FORCING_RIDGE = 0.02  # so that users with nearly the same beam do not take all the power
+HEADROOM = 10**0.7  # aimed for, under the top of the CQI table
+TOP_EXCESS = 3.0  # a CQI at the top may be far over it
+RANK_ONE_SINRS = (1.0, 2.5)  # the least that is aimed for, and the most after a higher rank
+BACKING_OFF = 0.7  # towards those, as a report of rank 1 says far more than one of a higher rank
+
+# The paper's method, beyond the paper
+MOST_FAILURES = 3  # in a row; then a trial is given up, as each costs every safeguard
+DROWNED = 0.1  # a report is, when the noise floor makes up more of its gain than this
+TYPICAL_PRECISION = 0.6  # of a Type I beam behind a sector pilot; b need be right only roughly
+NOISE_DEVIATIONS = 3.0  # by which a noisy report gives way; a rounded one gives by one
+OPEN_WIDTH = 3.0  # of a CQI interval with an open end, as a natural log
