@@ -47,7 +47,8 @@ WELL_AIMED = 0.4  # a port that is not aimed holds about 1 / N_A of the beam
 RICH_SPARSITY = 0.85  # urban channels lie above
 
 # Its test for motion
-FAINTEST_GAIN = 0.25  # over a random beam's; the mean of a few samples fills in deeper nulls
+FAINT_GAIN = 0.25  # over a random beam's; the mean of a few samples fills in deeper nulls,
+FAINT_WEIGHT = 1 / 3  # so such reports count for less
 FEWEST_REPORTS = 12  # any channel can be bent to fewer
 EXACT_MISFIT = 0.3  # per report, which a fixed channel stays under; the next three add to it
 UNKNOWN_RANK_MISFIT, ROUNDING_MISFIT, NOISE_MISFIT = 0.1, 0.3, 0.7

@@ -188,10 +188,14 @@ def test_stations_and_logs_name_an_idle_setting_too(ccm):
     assert "--known-trace has no effect" in errors
 
 
-def test_a_log_of_the_papers_pilots_is_not_taken_for_a_moving_channel(ccm):
-    np.savez("log.npz", **record("cutting-plane", few_paths(3, rows=2), 30))
-    assert ccm("estimate", "log.npz", "--out", "c.npz")[2] == ""
-    assert (np.load("c.npz")["status_by_round"] == Status.SOLVED).all()
+@pytest.mark.parametrize(("shift", "status"), [(0, Status.SOLVED), (1, Status.MOVED)])
+def test_a_log_of_the_papers_pilots_is_flagged_only_if_it_is_wrong(ccm, shift, status):
+    log = record("cutting-plane", few_paths(3, rows=2), 31)
+    np.savez(
+        "log.npz", Q=log["Q"][:, shift:][:, :30], pmi=log["pmi"][:, :30], cqi=log["cqi"][:, :30]
+    )
+    assert bool(ccm("estimate", "log.npz", "--out", "c.npz")[2]) == bool(shift)
+    assert (np.load("c.npz")["status_by_round"][:, 20:] == status).all()
 
 
 def test_a_shared_pilot_backs_off_for_the_user_who_needs_it_most():

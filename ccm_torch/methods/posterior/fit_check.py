@@ -9,9 +9,7 @@ from ccm_torch.methods.inference.likelihood import Likelihood
 
 
 def _judged(evidence: Evidence) -> Tensor:
-    record = evidence.record
-    gains = evidence.expected[:, 0].exp() * record.pilots.shape[2:].numel()
-    return record.received & (record.ri == 1) & (gains > tuning.FAINTEST_GAIN)
+    return evidence.record.received & (evidence.record.ri == 1)
 
 
 def misfit(likelihood: Likelihood, evidence: Evidence, rows: Tensor) -> Tensor:
@@ -24,7 +22,8 @@ def misfit(likelihood: Likelihood, evidence: Evidence, rows: Tensor) -> Tensor:
     lost = leads.amax(0) / gains * evidence.sharpness
     evidence = evidence.weighed(single.float())  # the other reports' gains must not set the scale
     missed = evidence.cqi_misfit(gains)[0].square() * evidence.cqi_weight / 2
-    return ((lost + missed) * single).sum((1, 2))
+    faint = evidence.expected.exp() * record.pilots.shape[2:].numel() < tuning.FAINT_GAIN
+    return ((lost + missed) * single * torch.where(faint, tuning.FAINT_WEIGHT, 1.0)).sum((1, 2))
 
 
 def fits_no_fixed_channel(misfit: Tensor, evidence: Evidence, rank: int | None) -> Tensor:
