@@ -25,8 +25,6 @@ def main(folder: Path, stop_at: str | None = None) -> None:
     manifest = replace(manifest, curves=tuple(curves))
     results = gather(held, say, manifest)
     show_results(results)
-    if stop_at is not None and not results.stopping:
-        say("warning: --stop-at needs a method that bounds its precision, such as posterior")
     if not results.summary:
         raise InputError(f"{folder} has no finished block yet")
     write_report(held, results)

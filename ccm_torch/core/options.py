@@ -119,16 +119,18 @@ class Options:
         value = getattr(self, name)
         return self.options()[name].unset_means if value is None else value
 
-    def idle(self, read: Collection[str]) -> dict[str, str]:
-        """The given settings that can have no effect on methods that `read` those, and why."""
+    def idle(self, read: Collection[str], spell: Callable[[str], str] = as_flag) -> dict[str, str]:
+        """A warning for each given setting that can have no effect on methods that `read` those."""
         specs, found = self.options(), {}
         given = [item.name for item in fields(self) if getattr(self, item.name) != item.default]
         for name in given:
             needs = [other for other in specs[name].needs if other in specs]
+            negated = spell is as_flag and getattr(self, name) is False
+            start = f"{spell('no_' * negated + name)} has no effect"
             if needs and not set(needs) & set(given):
-                found[name] = "without " + " or ".join(map(as_flag, needs))
+                found[name] = f"{start} without {' or '.join(map(spell, needs))}"
             elif specs[name].by_method and name not in read:
-                found[name] = "on the chosen methods"
+                found[name] = f"{start} on the chosen methods"
         return found
 
     @classmethod

@@ -55,11 +55,19 @@ class Pairing:
                 return self.estimator.estimate_log if "estimate_log" in vars(kind) else None
         return None
 
-    def settings_read(self, unknown: Iterable[str] = ()) -> set[str]:
-        """A class lists its own as `SETTINGS`. Any other may read all, and the `unknown`."""
+    def settings_read(self, settings: MethodSettings, unknown: Iterable[str] = ()) -> set[str]:
+        """Our classes list theirs as `SETTINGS`. A user's may read all, and the `unknown`."""
         anything = (*MethodSettings.options(), *unknown)
-        listed = (vars(part).get("SETTINGS", anything) for part in (self.estimator, self.design))
-        return {*ReportSettings.options(), *CellSettings.options()}.union(*listed)
+        parts = (self.estimator, self.design)
+        listed = (part.SETTINGS if _is_ours(part) else anything for part in parts)
+        always = {*ReportSettings.options(), *CellSettings.options()}
+        return always.union(["site"] * settings.shared_pilots, *listed)
+
+    @property
+    def history_use(self) -> str:
+        """The estimator's, unless a user's design may want the history too."""
+        own = not _is_ours(self.design) and getattr(self.design, "history_use", "any") != "none"
+        return "any" if own else getattr(self.estimator, "history_use", "any")
 
     @property
     def own_code(self) -> str | None:
@@ -77,6 +85,10 @@ class Pairing:
                 with suppress(OSError, TypeError):  # a notebook's class has no file
                     sources[kind.__module__] = Path(inspect.getfile(kind)).read_bytes()
         return hashlib.sha256(b"".join(sources.values())).hexdigest()[:16] if sources else None
+
+
+def _is_ours(part: object) -> bool:
+    return getattr(part, "__module__", "").startswith("ccm_torch.")
 
 
 def is_built_in(method: str) -> bool:

@@ -146,7 +146,7 @@ class MethodSettings(CutSettings, CentreSettings, CellSettings, ReportSettings, 
 class HistorySettings(Options):
     """Where the users' past comes from. A method gets the covariances, and never these."""
 
-    SUBJECT = "histories"
+    SUBJECT = "carriers and histories"
 
     history: str | None = read_by_method(None, str, "file with a covariance from each trial's past")
     history_carrier_ghz: float | None = read_by_method(

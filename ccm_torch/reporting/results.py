@@ -34,6 +34,12 @@ class Results:
 
     def cautions(self) -> Iterator[str]:
         """What a reader of the means must know."""
+        if (
+            self.summary
+            and not self.stopping
+            and self._manifest.settings.get("stop_at") is not None
+        ):
+            yield "--stop-at needs a method that bounds its precision, such as posterior"
         for label, causes in self._outdated.items():
             for cause, count in causes.items():
                 yield (

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from ccm_torch.channels.sources import ModelSource, Source
 from ccm_torch.channels.tr38901 import Link
+from ccm_torch.core.batch import choose
 from ccm_torch.core.linalg import squared_norm
 from ccm_torch.methods.history import converted
 from ccm_torch.methods.names import BENCHMARKS, Pairing, resolve_method
 from ccm_torch.methods.protocols import Abilities
-from ccm_torch.methods.settings import MODEL_CARRIER_GHZ, HistorySettings
+from ccm_torch.methods.settings import MODEL_CARRIER_GHZ, HistorySettings, ReportSettings
 from ccm_torch.methods.site import Site
 from ccm_torch.nr.panel import Panel, port_layout
 from ccm_torch.simulation.settings import DEFAULT_ROUNDS, TrialSettings
@@ -22,15 +23,17 @@ def settings_read(method: str, settings: TrialSettings) -> set[str]:
     if method in BENCHMARKS:
         return set(BENCHMARKS[method])
     pairing = resolve_method(method)
-    abilities, read = Abilities.of(pairing.estimator), {"ports", "cqi_offset_db", "save_estimates"}
-    if abilities.history_use in ("any", "prior") or _bounds_by_history(abilities, settings):
+    read = {"ports", "cqi_offset_db", "save_estimates"}
+    if pairing.history_use in ("any", "prior") or _bounds_by_history(pairing, settings):
         read |= HistorySettings.options().keys()
-    return read | pairing.settings_read(unknown=("normalisation", "stop_at"))
+    if settings.changed().keys() & ReportSettings.options():
+        read.add("normalisation")  # it scales the channel, which a real UE notices
+    return read | pairing.settings_read(settings, unknown=["normalisation"])
 
 
-def _bounds_by_history(abilities: Abilities, settings: TrialSettings) -> bool:
+def _bounds_by_history(pairing: Pairing | None, settings: TrialSettings) -> bool:
     wanted = settings.normalisation == "historical" and settings.trace_bound is None
-    return wanted and abilities.history_use in ("any", "trace_bound")
+    return wanted and pairing is not None and pairing.history_use in ("any", "trace_bound")
 
 
 @dataclass(frozen=True)
@@ -57,11 +60,12 @@ class Scenario:
         """What the method gets. It never holds a channel of the study."""
         read = settings_read(self.method, self.settings)
         history = self.downlink_history(trials) if "history" in read else None
-        if history is not None or not _bounds_by_history(self.abilities, self.settings):
+        if not _bounds_by_history(self.pairing, self.settings):
             return history
         model = self.source if isinstance(self.source, ModelSource) else self._default_model()
         factors = model.neighbours(trials)
-        return factors.mH @ factors / squared_norm(factors)[:, None, None]
+        drawn = factors.mH @ factors / squared_norm(factors)[:, None, None]
+        return drawn if history is None else choose(history.flatten(1).any(1), history, drawn)
 
     def _default_model(self) -> ModelSource:
         ue_antennas, carrier_hz = self.settings.ue_antennas or 2, MODEL_CARRIER_GHZ * 1e9

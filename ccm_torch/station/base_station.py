@@ -77,8 +77,10 @@ class BaseStation:
         site = read_site(Path(self._settings.site)) if self._settings.site else None
         self._start(pilot, history, site)
         self._warn(*doubts, *cautions.panel_cautions(pilot[0], self._settings, "panel="))
-        idle = self._settings.idle(self._loop.pairing.settings_read())
-        self._warn(*(f"{name} has no effect {why}" for name, why in idle.items()))
+        pairing = self._loop.pairing
+        self._warn(*self._settings.idle(pairing.settings_read(self._settings), str).values())
+        if history is not None and pairing.history_use == "none":
+            self._warn("historical_covariance has no effect on the chosen methods")
 
     def _start(self, pilot: Tensor, history: Tensor | None, site: Site | None) -> None:
         settings, pairing = self._settings, resolve_method(self._method)

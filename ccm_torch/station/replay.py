@@ -12,7 +12,6 @@ from ccm_torch.core.devices import block_size_on, single_thread
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_ROUNDS, check_limit
 from ccm_torch.core.linalg import squared_norm
-from ccm_torch.core.options import as_flag
 from ccm_torch.core.status import Status
 from ccm_torch.files.channels.history import read_history
 from ccm_torch.files.containers.arrays import Array
@@ -56,11 +55,9 @@ class LogReplay:
         if abilities.history_use == "trace_bound" and not settings.cqi_table:
             _check_trace_bound(log, settings)
         site = read_site(Path(settings.site)) if settings.site else None
-        read = replace(pairing, design=pairing.estimator).settings_read()
-        idle = settings.idle(
-            read.union(HistorySettings.options() if abilities.history_use != "none" else ())
-        )
-        warnings = [f"{as_flag(name)} has no effect {why}" for name, why in idle.items()]
+        read = replace(pairing, design=pairing.estimator).settings_read(settings)
+        read |= HistorySettings.options().keys() if abilities.history_use != "none" else set()
+        warnings = [*settings.idle(read).values()]
         if settings.history_carrier_ghz and not (settings.history and settings.carrier_ghz):
             raise InputError(
                 "--history-carrier-ghz needs --history, and the downlink's --carrier-ghz"

@@ -13,7 +13,6 @@ import torch
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_CURVES, MAX_RESULT_ENTRIES, check_limit
-from ccm_torch.core.options import as_flag
 from ccm_torch.execution.manifest import CurveRecord
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.methods.names import BENCHMARKS, is_built_in, resolve_method
@@ -114,11 +113,7 @@ def _idle_notes(points: list[Study], curves: list[Curve]) -> list[str]:
     for point in points:
         found = point.idle(set().union(*(settings_read(method, point) for method in methods)))
         idle, effective = idle | found, effective | point.changed().keys() - found.keys()
-    return [
-        f"warning: {as_flag(n)} has no effect {why}"
-        for n, why in idle.items()
-        if n not in effective
-    ]
+    return [f"warning: {text}" for name, text in idle.items() if name not in effective]
 
 
 def _curve(entry: str, point: dict[str, Any], settings: Study, channels: Channels) -> Curve:

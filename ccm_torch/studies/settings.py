@@ -7,7 +7,6 @@ from typing import Any
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_TRIALS
 from ccm_torch.core.options import Options, option
-from ccm_torch.methods.settings import read_by_method
 from ccm_torch.simulation.settings import TrialSettings
 
 MODELS = ("uma", "umi", "rma", *(f"cdl-{letter}" for letter in "abcde"), "rayleigh")
@@ -62,7 +61,7 @@ class Study(TrialSettings, ChannelSettings):
     trials: int | None = option(
         None, int, "Monte-Carlo trials (default: 100, or all of a file)", low=1, high=MAX_TRIALS
     )
-    stop_at: float | None = read_by_method(
+    stop_at: float | None = option(
         None, float, "report the rounds until the 90% bound reaches this precision", low=0, high=1
     )
     sweep: Mapping[str, Any] | None = option(

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -228,3 +229,49 @@ def test_b_follows_the_supplements_formula(ue_antennas):
     station = BaseStation("cutting-plane", 2 * first_pilots()[3], **known)
     station.update(5, 0.3)
     assert station._loop.estimate.trace_bound.item() == pytest.approx(ue_antennas * 0.3 / 4)
+
+
+class HistoryPilots:
+    SETTINGS = None  # only our own classes give that name a meaning
+
+    def __init__(self, context):
+        self.pilot = context.historical_covariance @ context.first_pilot
+
+    def next_pilot(self, estimate, report):
+        return self.pilot
+
+
+def test_a_users_design_gets_the_history_whatever_its_estimator():
+    channel, method = few_paths(2), f"baseline+{__name__}:HistoryPilots"
+    np.save("past.npy", (channel.mH @ channel).numpy())
+    with warnings.catch_warnings(action="error"):
+        (found,) = study(channel, methods=method, history="past.npy", rounds=20).values()
+    assert (found["beam_precision"][:, -1] > 0.99).all()
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"site": "site.toml", "cell_users": 2, "shared_pilots": True, "methods": "cqi-only"},
+        {"normalisation": "frobenius", "cqi_step_db": 3, "methods": "baseline"},
+    ],
+)
+def test_a_setting_that_acts_outside_the_method_is_not_called_idle(settings):
+    Path("site.toml").write_text("[pilots]\nnoise_guard = 1")
+    with warnings.catch_warnings(action="error"):
+        study(few_paths(2), rounds=1, **settings)
+
+
+def test_a_stop_without_a_bound_is_named():
+    with pytest.warns(UserWarning, match="--stop-at needs a method that bounds"):
+        study(few_paths(2), methods="baseline", rounds=1, stop_at=0.9)
+
+
+@pytest.mark.parametrize("present", [[0, 0], [1, 0]])
+def test_an_absent_history_in_a_file_leaves_b_as_without_a_file(present):
+    channel = few_paths(2)
+    np.save("past.npy", (channel.mH @ channel).numpy() * np.reshape(present, (2, 1, 1)))
+    settings = {"methods": "cutting-plane", "normalisation": "historical", "rounds": 2}
+    with pytest.warns(UserWarning, match="histories are all zero"):
+        alone, mixed = study(channel, sweep={"history": [None, "past.npy"]}, **settings).values()
+    assert np.isclose(alone["nmse"], mixed["nmse"]).all(1).tolist() == [not present[0], True]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.linalg import hermitian, squared_norm
-from ccm_torch.files.channels.reader import read_channel_file
+from ccm_torch.files.channels.reader import AllZeroError, read_channel_file
 from ccm_torch.files.channels.review import SAMPLE, layout_warnings
 from ccm_torch.methods.history import proper_spectrum
 from ccm_torch.methods.settings import WIDEST_DUPLEX, HistorySettings
@@ -32,6 +32,9 @@ def read_history(
     path = Path(str(settings.history)).expanduser()
     try:
         file = read_channel_file(path, panel, antenna_order=settings.antenna_order)
+    except AllZeroError:
+        none = torch.zeros(1, panel.size, panel.size, dtype=torch.complex128).expand(trials, -1, -1)
+        return History(none, tuple(_absences(none)), f"{path.name}: all zero")
     except InputError as error:
         wanted = f"a variable of shape (trials, {panel.size}, {panel.size})"
         raise InputError(

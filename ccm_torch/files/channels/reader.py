@@ -23,6 +23,10 @@ from ccm_torch.nr.panel import Panel
 DEFINITENESS_TOLERANCE = 1e-5  # single precision leaves eigenvalues of about −1e-7
 
 
+class AllZeroError(InputError):
+    pass
+
+
 @dataclass(frozen=True)
 class ChannelFile:
     factors: Array  # (trials, rounds, rows, antennas), with C = FᴴF, each trial at its own scale
@@ -68,7 +72,7 @@ def read_channel_file(
             else _stack_subcarriers(values)
         )
     except InputError as error:
-        raise InputError(f"{path}, variable '{name}': {error}") from None
+        raise type(error)(f"{path}, variable '{name}': {error}") from None
 
     _, rounds, subcarriers, rows, _ = values.shape
     order = panel.reordering(antenna_order)
@@ -181,7 +185,7 @@ def _normalised(values: Array) -> tuple[Array, Array]:
     )
     kept = np.asarray(np.all(values.any((2, 3, 4)), axis=1))
     if not kept.any():
-        raise InputError("every trial is all zero")
+        raise AllZeroError("every trial is all zero")
     values = values[kept].astype(np.complex128, copy=False)
     values /= np.abs(values).max((1, 2, 3, 4), keepdims=True)
     return values, kept

@@ -28,7 +28,7 @@ class PosteriorMean:
     """Samples H, (rank, antennas), given the reports. It needs no bound on the scale of C."""
 
     STATE = ("channels", "record", "level", "step_size", "trust", "mean")
-    SETTINGS = ("chains", "best_sector", "site", "stop_at")
+    SETTINGS = ("chains", "best_sector", "site")
     takes_higher_ranks, history_use = True, "prior"
 
     def __init__(self, context: Context) -> None:

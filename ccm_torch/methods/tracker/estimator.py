@@ -26,7 +26,7 @@ class Tracker:
     """Rows of H(t) are Gaussian with the covariance k(t − t′) · R. Both k and R are learnt."""
 
     STATE = ("record", "seen", "level", "step_size", "long_term", "motion")
-    SETTINGS = ("chains", "site", "stop_at")
+    SETTINGS = ("chains", "site")
     predicts, takes_higher_ranks, window_rounds, history_use = True, True, tuning.WINDOW, "prior"
 
     def __init__(self, context: Context) -> None:
