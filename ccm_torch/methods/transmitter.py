@@ -24,7 +24,7 @@ Sent = Mapping[str, Tensor]  # in a replay: the "pilot" that went out next, and 
 class Transmitter:
     """Pilots go out at the power of the first, or below it to keep a CQI index off the top."""
 
-    STATE = ("designed", "power", "target_sinr", "design", "streams", "mixing")
+    STATE = ("designed", "power", "wanted", "target_sinr", "design", "streams", "mixing")
 
     def __init__(self, context: Context, design: PilotDesign, mixing: Streams) -> None:
         settings, self.context = context.settings, context
@@ -33,6 +33,7 @@ class Transmitter:
         self.audience = settings.users_per_pilot
         self.designed = context.first_pilot
         self.power = self.target_sinr = torch.ones_like(context.first_pilot.real[:, 0, 0])
+        self.wanted = self.power  # by each user; a shared pilot gets the least
         if settings.cqi_table:
             top = CqiScale(settings.cqi_table, self.power.device).edges[-2]
             self.target_sinr = self.power * top / tuning.HEADROOM
@@ -84,5 +85,5 @@ class Transmitter:
         expected = report.cqi * change.where(change > 0, unknown)
         expected = expected * torch.where(report.cqi_interval[1].isinf(), tuning.TOP_EXCESS, 1.0)
         power = (self.target_sinr / expected).clamp(WEAKEST, 1.0)
-        power = power.where(report.received & (power > 0), self.power)
-        self.power = power.view(-1, self.audience).amin(1).repeat_interleave(self.audience)
+        self.wanted = power.where(report.received & (power > 0), self.wanted)
+        self.power = self.wanted.view(-1, self.audience).amin(1).repeat_interleave(self.audience)

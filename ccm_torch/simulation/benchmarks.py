@@ -28,7 +28,8 @@ def uplink(scenario: Scenario, trials: range, truth: Truth) -> Tensor:
     """The history's own beam, with no feedback at all."""
     history = scenario.downlink_history(trials)
     assert history is not None
-    return eigh_descending(history.to(truth.channel.device))[1][..., 0]
+    values, vectors = eigh_descending(history.to(truth.channel.device))
+    return vectors[..., 0] * (values[:, :1] > 0)
 
 
 BEAMS: dict[str, Callable[[Scenario, range, Truth], Tensor]] = {

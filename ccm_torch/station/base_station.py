@@ -198,6 +198,11 @@ class BaseStation:
         station, powers = cls._before_any_round(saved, method, place), saved.powers
         if powers is None:  # format 2 lost them, so the method that sent them steers once more
             own = saved.method if is_built_in(saved.method) else method
+            if own != saved.method:
+                station._warn(
+                    f"{path} lacks the pilots' powers, which only '{saved.method}' can work out; "
+                    "unless this is that method, load the file with it first, and save it again"
+                )
             powers = np.stack(cls._before_any_round(saved, own, place)._replay(saved)._powers)
         if saved.state and method == saved.method:
             try:

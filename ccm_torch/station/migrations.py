@@ -27,6 +27,8 @@ def migrated(saved: dict[str, Any], version: int) -> dict[str, Any]:
     state = {_OLD.sub(lambda old: OLD_NAMES[old[0]], name): x for name, x in saved["state"].items()}
     if state:
         state["transmitter.mixing.position"] = torch.tensor(0)
+    if "transmitter.power" in state:
+        state["transmitter.wanted"] = state["transmitter.power"]
     if (weights := state.get("estimator.problem.weights")) is not None:
         state["estimator.problem.noise_give"] = torch.zeros_like(weights)
     if (ranks := state.get("estimator.record.ri")) is not None:

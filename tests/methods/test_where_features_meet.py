@@ -122,8 +122,9 @@ def test_each_user_has_its_turn_unless_it_was_never_heard(received, served, monk
 
 @pytest.mark.parametrize("design", ["turns", "joint"])
 @pytest.mark.parametrize("kind", ["rzf", "slnr"])
-def test_a_user_never_heard_fails_nobody_and_gets_no_power(design, kind):
-    station = cell(shared_design=design)
+@pytest.mark.parametrize("method", ["posterior", "tracker"])
+def test_a_user_never_heard_fails_nobody_and_gets_no_power(design, kind, method):
+    station = cell(method, shared_design=design)
     estimate = station.update([1, 90, 130, 200], [0.1] * 4, received=[1, 0, 1, 1])
     assert estimate.status.tolist() == [0, Status.NO_REPORT, 0, 0]
     assert station.precoder(kind=kind).norm(dim=0).tolist() == pytest.approx([1, 0, 1, 1])
@@ -275,3 +276,29 @@ def test_an_absent_history_in_a_file_leaves_b_as_without_a_file(present):
     with pytest.warns(UserWarning, match="histories are all zero"):
         alone, mixed = study(channel, sweep={"history": [None, "past.npy"]}, **settings).values()
     assert np.isclose(alone["nmse"], mixed["nmse"]).all(1).tolist() == [not present[0], True]
+
+
+def test_a_user_never_heard_does_not_hold_a_shared_pilots_power_down():
+    station = BaseStation(
+        "baseline", first_pilots()[3], cqi_table=2, cell_users=2, shared_pilots=True
+    )
+    station.update([5, None], [15, None])
+    assert squared_norm(station.pilot)[0] < 1
+    station.update([5, None], [1, None])
+    assert squared_norm(station.pilot)[0] == pytest.approx(8)
+
+
+def test_uplink_does_not_serve_a_user_without_a_history():
+    channel = few_paths(2)
+    np.save("past.npy", (channel.mH @ channel).numpy() * np.reshape([1, 0], (2, 1, 1)))
+    with pytest.warns(UserWarning, match="all zero"):
+        found = study(channel, methods="uplink", history="past.npy", cell_users=2, rounds=1)
+    np.testing.assert_allclose(found["uplink"]["user_rate"][:, 0], [math.log2(1 + 100 / 2), 0])
+
+
+def test_format_2_says_when_only_a_users_class_knows_the_powers():
+    with np.load(ROOT / "tests/data/format_2_steered_baseline.npz") as saved:
+        header = str(saved["header"]).replace('"baseline"', '"mine:Own"')
+        np.savez("own.npz", **dict(saved) | {"header": header})
+    with pytest.warns(UserWarning, match="lacks the pilots' powers"):
+        BaseStation.load("own.npz", method="baseline")

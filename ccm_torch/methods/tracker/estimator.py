@@ -88,7 +88,8 @@ class Tracker:
         context = self.context
         means, spread = process.predicted(rows, ahead=1)
         shape = hermitian(spread.baddbmm(means.mH, means, alpha=1 / rows.shape[1]))
-        scale = self.rank * (-self.level).exp().nan_to_num(1.0)  # 1 before the first report
+        scale = self.rank * (-self.level).exp()
+        scale = scale.where(~scale.isnan(), self.long_term.sample_count > 0)  # never heard
         covariance = shape.to(torch.complex128) * scale[:, None, None]
         spectrum = eigh_descending(covariance)
         root = torch.linalg.cholesky_ex(spread + 1e-6 * identity_like(spread)).L
