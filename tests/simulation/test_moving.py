@@ -19,6 +19,14 @@ def test_a_benchmark_holds_its_beam_and_is_scored_on_the_next_round():
     assert [row["feedback_bits"] for row in results.summary[7:]] == [70] * 3 + [140] * 3 + [210]
 
 
+def test_a_method_is_scored_on_the_round_after_its_last_report():
+    track = walking(3, 5, turn=1.0).numpy()
+    found = study(track, MOVING, methods="baseline", save_estimates=True)["baseline"]
+    beams, rows = np.linalg.eigh(found["C"])[1][..., -1], track[:, -1, 0]
+    expected = np.abs((rows * beams).sum(1)) ** 2 / np.linalg.norm(rows, axis=1) ** 2
+    np.testing.assert_allclose(found["beam_precision"][:, -1], expected)
+
+
 def test_a_file_needs_one_snapshot_more_than_rounds():
     with pytest.raises(InputError, match=r"8 snapshots .* give 7"):
         study(walking(3, 8), MOVING, rounds=8)
