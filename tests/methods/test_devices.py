@@ -59,9 +59,9 @@ def test_the_solvers_steps_run_on_fake_tensors(step):
 )
 def test_whole_rounds_run_on_fake_tensors(method, settings, monkeypatch):
     monkeypatch.setattr(analytic_centre, "solve_centre", one_step)
-    monkeypatch.setattr("ccm_torch.methods.posterior.estimator.EARLY_TRAJECTORIES", 0)
-    monkeypatch.setattr("ccm_torch.methods.posterior.estimator.LEAPFROG_STEPS", 2)
-    monkeypatch.setattr("ccm_torch.methods.tracker.estimator.LEAPFROG_STEPS", 2)
+    monkeypatch.setattr("ccm_torch.methods.tuning.EARLY_TRAJECTORIES", 0)
+    monkeypatch.setattr("ccm_torch.methods.tuning.LEAPFROG_STEPS", 2)
+    monkeypatch.setattr("ccm_torch.methods.tuning.WINDOW_STEPS", 2)
     channel = rayleigh(3, 2, 16).to(META)
     loop, user = start(method, channel, ceq_db=10, snr_db=10, cqi_step_db=2, **settings)
     with FakeTensorMode(allow_non_fake_inputs=True):
@@ -74,8 +74,9 @@ def test_whole_rounds_run_on_fake_tensors(method, settings, monkeypatch):
 
 @pytest.mark.parametrize(("method", "cqi_table"), [("posterior", 2), ("tracker", None)])
 def test_higher_ranks_run_on_fake_tensors(method, cqi_table, monkeypatch):
-    monkeypatch.setattr("ccm_torch.methods.posterior.estimator.EARLY_TRAJECTORIES", 0)
-    monkeypatch.setattr(f"ccm_torch.methods.{method}.estimator.LEAPFROG_STEPS", 2)
+    monkeypatch.setattr("ccm_torch.methods.tuning.EARLY_TRAJECTORIES", 0)
+    monkeypatch.setattr("ccm_torch.methods.tuning.LEAPFROG_STEPS", 2)
+    monkeypatch.setattr("ccm_torch.methods.tuning.WINDOW_STEPS", 2)
     channel = rayleigh(3, 3, 16).to(META)
     loop, _ = start(method, channel, cqi_table=cqi_table)
     user = Handset(Panel(2, 2), META, max_rank=3, mode=1, snr=100, table=cqi_table, offset_db=0)

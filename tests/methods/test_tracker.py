@@ -44,7 +44,7 @@ def test_a_standing_user_is_served_almost_as_by_posterior():
 
 
 def test_a_user_too_fast_to_follow_is_served_as_by_baseline_and_told_so():
-    results = study(walking(8, 41, turn=6.0), MOVING, methods="tracker,baseline", **FIELD)
+    results = study(walking(24, 41, turn=6.0), MOVING, methods="tracker,baseline", **FIELD)
     ours, theirs = (results[name]["beam_precision"][:, 20:].mean(1) for name in results)
     lead = ours - theirs
     assert lead.mean() > -2 * lead.std() / len(lead) ** 0.5  # level, within the sample's error
