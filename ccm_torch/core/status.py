@@ -17,6 +17,6 @@ class Status(IntEnum):
     NO_REPORT = 4
     """No report arrived. The estimate holds and the same pilot goes out again."""
     MOVED = 5
-    """The reports fit no fixed channel, so this estimate is not to be trusted. Try `tracker`."""
+    """The reports fit no channel that the method can follow, so its bound is withdrawn."""
     SKIPPED = 6
     """The method cannot use this report, such as one of a higher rank. The estimate holds."""

@@ -12,6 +12,15 @@ from typing import Any, Self
 from ccm_torch.core.errors import InputError, unknown_name
 
 OLD_NAMES = {"eagerness": "innovation_weight"}  # as released site files and stations have them
+# Format 2 shipped these weights, and wrote them into every site file and station. They are no
+# site's own, and read as none.
+OLD_WEIGHTS = {
+    "posterior_mean": (-0.699, -2.108, 2.203, 0.5109, 0.6958, -0.0323, -0.3389),
+    "posterior_bound": (-0.4901, -1.567, 2.231, 0.1824, 0.5571, -0.03955, -0.3145),
+    "tracker_mean": (0.9188, -0.3783, 0.4962, 2.012, -1.204, -0.4661, -0.2395),
+    "tracker_bound": (1.353, 0.1436, 0.7566, 1.078, -1.754, -0.4051, 0.06455),
+}
+NO_WEIGHTS = (0.0,) * 7
 
 
 @dataclass(frozen=True)
@@ -43,7 +52,7 @@ class TrackerConstants:
     smoothing: float  # the share of the long-term covariance that gives way to its angular form
     azimuth_blur: float  # of that form, in radians per column
     any_azimuth_share: float
-    white_share: float
+    white_share: float  # the least; it is learnt
     innovation_weight: float  # of the newest window in the learnt covariance, in rounds
     recent_share: float  # and its share beside that
     settling_rounds: float  # over which the smoothing and that share fall
@@ -55,7 +64,7 @@ class TrackerConstants:
 
 @dataclass(frozen=True)
 class ConfidenceConstants:
-    """Weights on the features of `inference.confidence`."""
+    """A site's weights on the features of `inference.confidence`. None are shipped."""
 
     posterior_mean: tuple[float, ...]
     posterior_bound: tuple[float, ...]
@@ -82,13 +91,17 @@ class Site:
                 if key not in values[name]:
                     raise unknown_name(f"constant in [{name}]", key, values[name])
                 values[name][key] = _checked(f"{name}.{key}", value, values[name][key])
+                if values[name][key] == OLD_WEIGHTS.get(key):
+                    values[name][key] = NO_WEIGHTS
         kinds: dict[str, Any] = {item.name: item.type for item in fields(cls)}
         return cls(**{name: kinds[name](**table) for name, table in values.items()})
 
     @property
     def digest(self) -> str:
-        """Under the old names, which the fingerprints of released folders hashed."""
+        """Under the old names and weights, which the fingerprints of released folders hashed."""
         text = repr(self)
+        for name, weights in OLD_WEIGHTS.items():
+            text = text.replace(f"{name}={NO_WEIGHTS}", f"{name}={weights}")
         for old, new in OLD_NAMES.items():
             text = text.replace(new, old)
         return hashlib.sha256(text.encode()).hexdigest()
@@ -97,6 +110,7 @@ class Site:
         return "\n".join(
             f"[{name}]\n" + "".join(f"{key} = {_text(value)}\n" for key, value in table.items())
             for name, table in asdict(self).items()
+            if set(table.values()) != {NO_WEIGHTS}
         )
 
 
@@ -108,10 +122,7 @@ def shipped_site() -> Site:
 @cache
 def _shipped_tables() -> dict[str, dict[str, Any]]:
     text = files("ccm_torch.methods").joinpath("default_site.toml").read_text(encoding="utf-8")
-    return {
-        name: {key: tuple(item) if isinstance(item, list) else item for key, item in table.items()}
-        for name, table in tomllib.loads(text).items()
-    }
+    return tomllib.loads(text) | {"confidence": dict.fromkeys(OLD_WEIGHTS, NO_WEIGHTS)}
 
 
 def _checked(name: str, value: Any, shipped: Any) -> Any:

@@ -6,7 +6,7 @@ and guards against rounding stand where they are used.
 
 # The likelihood. Even exact reports are softened, or the chains would not mix in their time.
 SHARPNESS = 20.0  # β
-CQI_SPREAD = 0.12  # σ, of the natural log
+CQI_SPREAD = 0.09  # σ, of the natural log
 MEAN_TO_BEST_GAIN = 0.25  # typical of a codebook behind a well-aimed pilot
 PMI_NOISE = 0.4  # variance of a rival's relative lead, per unit of noise share; log η has 1
 CQI_INFLATION = 1.7  # of the largest of many noisy gains, per root of the noise share
@@ -23,11 +23,26 @@ FIRST_SHARPNESS = 0.2  # of the newest report, which few chains fit yet
 REPORT_MASS = 0.3  # in the mass matrix, per unit of β
 STUCK_MARGIN = 3.0  # standard deviations of the energy above the median chain
 
+# The bound, and the score of a report against its prediction
+SAMPLE_QUANTILE = 0.95  # of the sampled losses, for a bound that holds nine times in ten
+CHANCE_SPREAD = 0.8  # the least standard deviation of the log CQI under chance
+SURPRISE_FLOOR = 0.18  # an error of the log CQI under this is no surprise, however exact the CQI
+OUTLIERS = 0.02  # the share of reports that follow chance even where the model holds
+DISCREDITED = 6.5  # nats lost to chance, past which the bound is withdrawn
+LEEWAY = 0.15  # nats a report that may be lost for ever, as good pilots are hard to predict
+CLEAR_LEAD = 1.5  # nats a report, over which a misfit is not taken for motion
+
 # `posterior`
+SCEPTICS = 1 / 3  # of the chains
+SCEPTICS_TILT = 40.0  # the nats of evidence that a sceptic wants per unit of sparsity
+OTHERS_TILT = -2.0  # the other chains make up for that in the mean
+SCEPTICS_WEIGHT = 0.6  # in the mean, against 1 for the other chains
 ROWS_AT_UNKNOWN_RANK = 4
 TRAJECTORIES, LEAPFROG_STEPS = 3, 8  # per round; one trajectory more at rank 1
 EARLY_TRAJECTORIES = 20  # and so many more, over (round + 2)
 WARM_UP_SHARE = 0.35  # of the trajectories
+CORNERED = 0.17  # reports per complex unknown, from which the reports are sharpened,
+SHARPENING = 1.7  # by up to this factor
 BASE_MASS = 0.15  # of the prior's Gaussian term, which the angular terms mostly cancel
 RARE_SPARSITY = 0.15  # the least prior weight of any, against 1 for the typical one
 ROW_FLOOR = 0.1  # on a row's share of the power
@@ -40,17 +55,17 @@ LONGEST_CARRY = 0.85  # of the last round's mean, under the heaviest noise
 NOISY_ANCHOR = 9.0  # the weight of the reported beams there; it falls steeply with the noise
 FIRST_ANCHOR = 3.0  # the weight of the first beam in round 1, falling with the fourth power
 
-# The features of its bound
+# The features to which a site's weights on its bound apply
 FIRST_REPORTS = 2.5  # the start's hold on the samples falls by 1/e over so many reports
 SETTLING = 0.12  # and the prior's over so many per unknown
 WELL_AIMED = 0.4  # a port that is not aimed holds about 1 / N_A of the beam
 RICH_SPARSITY = 0.85  # urban channels lie above
 
-# Its test for motion
+# Its test for motion, which pilots that follow the estimate hide from the score
 FAINT_GAIN = 0.25  # over a random beam's; the mean of a few samples fills in deeper nulls,
 FAINT_WEIGHT = 1 / 3  # so such reports count for less
 FEWEST_REPORTS = 12  # any channel can be bent to fewer
-EXACT_MISFIT = 0.3  # per report, which a fixed channel stays under; the next three add to it
+EXACT_MISFIT = 0.5  # per report, which a fixed channel stays under; the next three add to it
 UNKNOWN_RANK_MISFIT, ROUNDING_MISFIT, NOISE_MISFIT = 0.1, 0.3, 0.7
 CHANCE_MISFIT = 6.0  # on the sum
 
@@ -61,14 +76,17 @@ WINDOW_TRAJECTORIES, WINDOW_STEPS = 4, 7  # one trajectory fewer from three rows
 DAMPING = 0.03  # of the correlation over time, in the squared phase
 FIRST_PILOT_SHARE = 0.7  # about what the best sector holds of a channel's power
 MEMORY = 200  # rounds; users cross from one set of scatterers to the next in about as many
-FIRST_DOPPLER = 0.07  # radians per round. Motion shows sooner than rest does, so it starts low.
+FIRST_DOPPLER = 0.15  # radians per round: a slow walk
 DOPPLERS = (5e-3, 3.0)  # from the last, no round says anything of the next
 LARGEST_CHANGE = 0.25  # of its log, in one round
-EARLY_ROUNDS = 10  # over which its steps fall from four times their size
-USUAL_SURPRISE, LAGGING_SURPRISE, LARGEST_SURPRISE = 0.7, 1.15, 9.0
+EARLY_ROUNDS = 25  # over which its steps fall from four times their size
+DOPPLER_ALLOWANCE = 2.5  # in the bound, at the start; half of it with a full window
+USUAL_SURPRISE, LAGGING_SURPRISE, LARGEST_SURPRISE = 0.7, 0.8, 9.0
 SURPRISE_RATE = 0.15  # 1 − the forgetting factor of its running mean
-EARLY_PUSH = 0.2  # on the log Doppler, per unit of lag
-LAG_WHITE_SHARE = 0.2  # per unit of lag, which may be a sudden change
+EARLY_PUSH = 0.3  # on the log Doppler, per unit of lag
+FIRST_WHITE_SHARE, WHITE_GAIN = 0.1, 0.03  # of R; it is then learnt, in steps on its log
+MEMORY_SHARE = 0.9  # of the prior that older reports make up, for a user who stands
+JUMP, JUMP_DRIFT = 4.0, 2.0  # it restarts once the surprises over the second sum to the first
 
 # Pilots and their power
 DROWNING_ERROR = 1.5  # under an error this far over the signal, early estimates mislead the pilots

@@ -53,7 +53,9 @@ class Results:
             if moved := (status == Status.MOVED).any(1).sum():
                 yield (
                     f"in {moved} trials of {label} "
-                    "the reports say that the channel has moved; try tracker"
+                    "the reports say that the channel has moved, and the bound is withdrawn"
+                    + "; try tracker"
+                    * ("long_term_nmse" not in arrays)
                 )
             if skipped := (status == Status.SKIPPED).sum():
                 yield (

@@ -25,6 +25,7 @@ from ccm_torch.methods.site import Site
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.station import cautions, inputs
 from ccm_torch.station.estimate import StationEstimate
+from ccm_torch.station.migrations import ADDED
 from ccm_torch.station.saved_state import REPORT_FIELDS, SavedState
 
 _USERS = Option(int, "", optional=True, low=1, high=MAX_TRIALS)
@@ -205,8 +206,11 @@ class BaseStation:
                 )
             powers = np.stack(cls._before_any_round(saved, own, place)._replay(saved)._powers)
         if saved.state and method == saved.method:
+            state = {name: x for name, x in station._loop.state().items() if name.startswith(ADDED)}
             try:
-                station._loop.restore({name: x.to(place) for name, x in saved.state.items()})
+                station._loop.restore(
+                    state | {name: x.to(place) for name, x in saved.state.items()}
+                )
             except (KeyError, ValueError) as error:
                 raise InputError(f"{path} is damaged: its state lacks or spoils {error}") from error
             station._rounds, station._reports = saved.rounds or 0, reports

@@ -38,7 +38,10 @@ def look_like_indices(cqi: Array) -> bool:
 
 def status_cautions(statuses: Array, settings: MethodSettings) -> Iterator[str]:
     if (statuses == Status.MOVED).any():
-        yield "the reports say that a channel has moved, which only the method 'tracker' follows"
+        yield (
+            "the reports say that a channel has moved, which only the method 'tracker' follows, "
+            "and only so fast; or they do not answer the pilots. The bound is withdrawn"
+        )
     if (statuses == Status.RELAXED).any() and not settings.declares_noise:
         yield (
             "the reports contradict each other: "

@@ -38,7 +38,8 @@ def review(recording: LogReplay, results: dict[str, Array], device: torch.device
                 checked = len(sample.log.pilots)
                 yield f"the reports of {flagged} of the first {checked} trials {_MOVED}"
     if moved:
-        yield f"the reports of {moved} of {status.size} trials {_MOVED}"
+        cause = _UNPREDICTABLE if Abilities.of(estimator).predicts else _MOVED
+        yield f"the reports of {moved} of {status.size} trials {cause}; their bound is withdrawn"
     if relaxed := int((status == Status.RELAXED).sum()):
         if not settings.declares_noise:
             yield (
@@ -61,6 +62,10 @@ def review(recording: LogReplay, results: dict[str, Array], device: torch.device
         yield f"{failed} of {status.size} trials failed, and hold their last good estimate"
 
 
+_UNPREDICTABLE = (
+    "are no more predictable than chance: the users are too fast to follow, "
+    "or a report does not meet its own pilot"
+)
 _MOVED = (
     "fit no fixed channel: if the users moved, use --method tracker; "
     "else check that each report meets its own pilot, and state any noise"

@@ -17,6 +17,18 @@ OLD_NAMES = {
     "pilot_streams.": "transmitter.streams.",
     "estimator.long_term.worth": "estimator.long_term.sample_count",
 }
+# What older states lack starts afresh.
+ADDED = tuple(
+    f"estimator.{name}"
+    for name in (
+        "deficit",
+        "lead",
+        "history_odds",
+        "memory",
+        "motion.excess",
+        "long_term.white_share",
+    )
+)
 _OLD = re.compile("^(" + "|".join(map(re.escape, OLD_NAMES)) + ")")
 
 

@@ -10,8 +10,8 @@ from ccm_torch.methods.site import shipped_site
 
 SIMULATION = 2  # the channel models, the UEs, the loop and the scores
 METHODS = {
-    "posterior": 2,
-    "tracker": 2,
+    "posterior": 3,
+    "tracker": 3,
     "cutting-plane": 1,
     "cutting-plane-random": 1,
     "cutting-plane-principal": 1,

@@ -26,7 +26,11 @@ def test_the_hand_written_gradient_matches_finite_differences(handset):
     play(loop, user, 0 if handset else 4)
     own = loop.estimator
     evidence = Evidence.of(own.record, own.level, loop.context)
-    trial = replace(own.trial_prior, precision=own.history.precision(own.trust))
+    trial = replace(
+        own.trial_prior,
+        precision=own.history.precision(own.trust),
+        has_history=~own.sceptical.expand(2, -1),
+    )
     target = Posterior(own.likelihood, own.prior, trial, evidence, own.channels)
     evidence = evidence.with_layers(loop.context, target.received(own.channels))
     position = times(own.channels, target.whitening.factor)

@@ -52,10 +52,7 @@ def test_it_is_not_behind_the_baseline_where_little_is_known(noise, rounds):
     assert ours > theirs - 0.005
 
 
-TOO_HOPEFUL = pytest.mark.xfail(strict=True, reason="a known limit: the bound holds in about 72%")
-
-
-@pytest.mark.parametrize("channels", ["umi", pytest.param("rayleigh", marks=TOO_HOPEFUL)])
+@pytest.mark.parametrize("channels", ["umi", "rayleigh"])
 def test_the_bound_holds_where_the_mean_prediction_would_not(channels):
     settings = {"methods": "posterior", "rounds": 12, "trials": 100, "seed": 3, "workers": 1}
     results = run_study(channels=channels, **settings).trials["posterior"]

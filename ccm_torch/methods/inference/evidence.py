@@ -31,7 +31,10 @@ class Evidence:
     layers: Layers | None = None  # the reports of higher rank
 
     @classmethod
-    def of(cls, record: Record, level: Tensor, context: Context) -> Self:
+    def of(
+        cls, record: Record, level: Tensor, context: Context, sharpening: Tensor | float = 1.0
+    ) -> Self:
+        """`sharpening` undoes a part of the softening, and none of the declared noise."""
         settings, rank = context.settings, context.rank
         expected = (record.log_cqi + level[:, None]).float().where(record.received, 0.0)
         error = power_ratio(settings.ceq_db)
@@ -39,12 +42,13 @@ class Evidence:
         noise = share + record.noise / (expected.exp() + record.noise)
         noise = noise / (rank or tuning.UNKNOWN_RANK_AVERAGING)
         rounding = (record.width + math.log(10) / 10 * (settings.cqi_step_db or 0)).square() / 12
-        weight = record.received / (tuning.CQI_SPREAD**2 + rounding + noise)
+        weight = record.received / ((tuning.CQI_SPREAD / sharpening) ** 2 + rounding + noise)
         anchor = weight * (1 - (1 - OPEN_END_ANCHOR) * record.open_end.abs())
         # Open ends say nothing until a closed interval has set the scale.
         weight = weight * (record.received & (record.open_end == 0)).any(1, keepdim=True)
         fields = (
-            record.received * (tuning.SHARPNESS**-2 + tuning.PMI_NOISE * noise).rsqrt(),
+            record.received
+            * ((tuning.SHARPNESS * sharpening) ** -2 + tuning.PMI_NOISE * noise).rsqrt(),
             weight,
             anchor / anchor.sum(1, keepdim=True).clamp_min(1e-30),
             record.noise.where(record.received, 1.0),

@@ -75,19 +75,6 @@ class Likelihood:
         energy = log_sum.addcmul_(misfit.square(), evidence.cqi_weight, value=0.5).sum(2)
         return energy + layered.energy if layered else energy, gradient, gains
 
-    def surprise(self, predicted: Tensor, evidence: Evidence) -> Tensor:
-        """By how many standard deviations the newest log CQI exceeds what the chains `predicted`.
-
-        `predicted` is H times the newest pilot alone. It is NaN where the report does not tell.
-        """
-        record, (gain, leads) = evidence.record, self.leads_of(predicted.contiguous())
-        best = ((gain + leads.amax(0))[..., 0] + evidence.floor[..., -1]).log()
-        error = evidence.expected[:, 0, -1] - best.mean(1)
-        error = error * (error * record.open_end[:, -1] >= 0)
-        weight = evidence.cqi_weight[:, 0, -1]
-        telling = (weight > 0) & (record.ri[:, -1] == 1) & record.received[:, :-1].any(1)
-        return (error * (best.var(1) + 1 / weight).rsqrt()).where(telling, torch.nan)
-
     def leads_of(self, received: Tensor) -> tuple[Tensor, Tensor]:
         """g₀, (trials, chains, rounds), and g_m − g₀ with the rivals on a first axis."""
         shape, power = (len(received), received.shape[2], -1), self._atom_gains(received)[1]

@@ -28,6 +28,7 @@ class Sampling:
     evidence: Evidence
     step_size: Tensor
     steps: int  # per trajectory
+    one_target: bool = True  # else a restarted chain has the wrong energy
 
     def warm_up(self, density: Density, value: Tensor, trajectories: int) -> Tensor:
         for done in range(trajectories):
@@ -38,15 +39,19 @@ class Sampling:
             value = self._move(density, evidence, start)[0].value
         return value
 
-    def draw(self, density: Density, value: Tensor, trajectories: int) -> tuple[Tensor, Chains]:
-        """Samples as (trials, samples, rank, size), and the chains after them."""
-        evidence, samples = self._near(density, value), []
+    def draw(
+        self, density: Density, value: Tensor, trajectories: int
+    ) -> tuple[Tensor, list[Chains]]:
+        """Samples as (trials, samples, rank, size), and the chains after each trajectory."""
+        evidence, samples, ends = self._near(density, value), [], []
         chains = density.at(evidence, times(value, density.whitening.factor), True)
         chains = restart_stuck(chains, self.context.streams)
+        chains = chains if self.one_target else density.at(evidence, chains.position, True)
         for _ in range(trajectories):
             chains, halfway = self._move(density, evidence, chains)
+            ends.append(chains)
             samples += [halfway, chains.value]
-        return torch.cat(samples, 2).transpose(1, 2).contiguous(), chains
+        return torch.cat(samples, 2).transpose(1, 2).contiguous(), ends
 
     def _move(self, density: Density, evidence: Evidence, chains: Chains) -> tuple[Chains, Tensor]:
         target, streams = partial(density.at, evidence), self.context.streams

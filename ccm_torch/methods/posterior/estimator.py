@@ -6,18 +6,18 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.linalg import abs2, as_reals, hermitian, squared_norm
-from ccm_torch.core.status import Status
 from ccm_torch.methods import tuning
-from ccm_torch.methods.inference.confidence import SampledLoss
+from ccm_torch.methods.inference.confidence import Confidence, sampled_losses, upper_quantile
 from ccm_torch.methods.inference.evidence import Evidence
 from ccm_torch.methods.inference.likelihood import Likelihood
 from ccm_torch.methods.inference.record import Record
 from ccm_torch.methods.inference.rounds import Sampling
 from ccm_torch.methods.inference.sampler import Chains, times
+from ccm_torch.methods.inference.score import Score
 from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.posterior.fit_check import fits_no_fixed_channel, misfit
 from ccm_torch.methods.posterior.history import HistoryPrior
-from ccm_torch.methods.posterior.mean import anchored_spectrum, steadied_mean
+from ccm_torch.methods.posterior.mean import anchored_spectrum, sample_weights, steadied_mean
 from ccm_torch.methods.posterior.prior import Prior, TrialPrior
 from ccm_torch.methods.posterior.sectors import first_sector, sector_leads
 from ccm_torch.methods.posterior.target import Posterior
@@ -25,9 +25,23 @@ from ccm_torch.methods.protocols import Context, Estimate, Report
 
 
 class PosteriorMean:
-    """Samples H, (rank, antennas), given the reports. It needs no bound on the scale of C."""
+    """Samples H, (rank, antennas), given the reports. It needs no bound on the scale of C.
 
-    STATE = ("channels", "record", "level", "step_size", "trust", "mean")
+    Some of the chains are *sceptics*: they take no history, and hold the channel for rich until
+    the reports rule that out. The bound must hold for them too.
+    """
+
+    STATE = (
+        "channels",
+        "record",
+        "level",
+        "step_size",
+        "trust",
+        "mean",
+        "deficit",
+        "lead",
+        "history_odds",
+    )
     SETTINGS = ("chains", "best_sector", "site")
     takes_higher_ranks, history_use = True, "prior"
 
@@ -43,11 +57,17 @@ class PosteriorMean:
         self.trust = torch.zeros(trials, device=device)  # in the history
         if context.historical_covariance is not None:
             self.history = HistoryPrior(context, None if first is None else first.sum(1))
-            self.trust = self.history.trust()
+            self.trust = self.history.trust(self.trust)
+        self.deficit = self.lead = self.history_odds = torch.zeros_like(self.trust)
         self.level = context.first_pilot.real.new_full((trials,), torch.nan)  # log(g₀ / η)
         self.step_size = torch.full_like(self.trust, tuning.FIRST_STEP_SIZE)
         self.mean = context.first_pilot.new_zeros(trials, antennas, antennas)  # at trace 1
-        self.trial_prior = TrialPrior(torch.ones_like(self.trust)[:, None, None])
+        self.sceptics = round(tuning.SCEPTICS * settings.chains)
+        self.sceptical = torch.arange(settings.chains, device=device) < self.sceptics
+        whole = torch.ones_like(self.trust)[:, None, None]
+        self.trial_prior = TrialPrior(
+            whole, torch.where(self.sceptical, tuning.SCEPTICS_TILT, tuning.OTHERS_TILT)
+        )
         channels = context.streams.normal(rank, settings.chains, antennas, dtype=torch.complex64)
         if first is not None:
             leads = sector_leads(context, self.prior.beams, first)
@@ -63,7 +83,8 @@ class PosteriorMean:
         self.record = record = self.record.joined(Record.of(report, self.context))
         self.level = record.first_level(self.level)
         evidence = Evidence.of(record, self.level, self.context)
-        samples, chains = self._sample(evidence)
+        self._score(evidence)
+        samples, (*_, chains) = self._sample(self._sharpened())
         self.channels, log_scales = chains.value, evidence.log_scale(chains.gains)
         log_traces = as_reals(chains.value).square().sum((1, 3)).log() - log_scales
         trace = (log_traces.mean(1) - self.level).exp()
@@ -74,36 +95,53 @@ class PosteriorMean:
         plain = TrialPrior(self.trial_prior.angular_share)
         sparsity = self.prior.evaluate(by_rows, plain, False).sparsity[..., 0]
         if self.history:
-            self.trust = self.history.trust(samples)
-        self.mean = steadied_mean(samples, sparsity, self.mean, evidence)
-        unaided = ~self.history.present if self.history else True
-        shares, vectors = anchored_spectrum(self.mean, evidence, unaided)
+            self.trust = self.history.trust(self.history_odds, samples)
+        weights = sample_weights(sparsity, self.sceptical, self.trust)
+        self.mean = steadied_mean(samples, weights, self.mean, evidence)
+        shares, vectors = anchored_spectrum(self.mean, evidence, self.trust)
         values = shares * trace[:, None]
-        losses = self._losses(samples, sparsity.mean(1), vectors[..., 0], evidence)
+        losses = sampled_losses(samples, vectors[..., 0])
+        sceptics = losses.unflatten(1, (-1, len(self.sceptical)))[..., : self.sceptics].flatten(1)
+        bound = upper_quantile(losses).maximum(upper_quantile(sceptics))
+        confidence = self._confidence((losses * weights).sum(1), bound, sparsity, vectors, evidence)
         energy = misfit(self.likelihood, evidence, (vectors * shares[:, None].sqrt()).mH)
         moved = fits_no_fixed_channel(energy, evidence, self.context.rank)
-        weights = self.context.site.confidence
-        predicted, bound = losses.precisions(weights.posterior_mean, weights.posterior_bound)
-        # Where the model does not hold, its samples promise nothing.
+        moved &= self.lead < tuning.CLEAR_LEAD  # else only the chains are stuck
+        moved, site = moved | (self.deficit > tuning.DISCREDITED), self.context.site.confidence
         return Estimate(
             hermitian((vectors * values[:, None]) @ vectors.mH),
-            status=moved * Status.MOVED.value,
-            predicted_precision=predicted.where(~moved, predicted / 2),
-            precision_bound=bound * ~moved,
-            diagnostics=vars(losses) | {"misfit": energy},
+            **confidence.stated(site.posterior_mean, site.posterior_bound, moved),
+            diagnostics=vars(confidence) | {"misfit": energy},
         ).with_spectrum(values, vectors)
 
-    def _sample(self, evidence: Evidence) -> tuple[Tensor, Chains]:
-        """Samples of H, (trials, samples, rank, antennas), and the chains after them."""
+    def _score(self, evidence: Evidence) -> None:
+        predicted = times(self.channels, evidence.record.pilots[:, -1].mT)
+        score = Score.of(self.likelihood, predicted, evidence)
+        self.deficit, self.lead = score.deficit(self.deficit), score.lead(self.lead)
+        if self.history:
+            halves = predicted.tensor_split([self.sceptics], 2)
+            without, with_it = (Score.of(self.likelihood, half, evidence).nats for half in halves)
+            self.history_odds = self.history_odds + with_it - without
+
+    def _sharpened(self) -> Evidence:
+        """Once the reports have cornered the chains, those can bear sharper ones."""
+        _, rank, _, antennas = self.channels.shape
+        share = self.record.received.sum(1, keepdim=True) / (
+            tuning.CORNERED * max(rank, 2) * antennas
+        )
+        sharpening = share.clamp(1, tuning.SHARPENING)
+        return Evidence.of(self.record, self.level, self.context, sharpening)
+
+    def _sample(self, evidence: Evidence) -> tuple[Tensor, list[Chains]]:
         rounds, trial = evidence.record.rounds, self.trial_prior
         if rounds > tuning.SECTOR_ROUNDS and self.context.settings.ceq_db is None:
-            trial = TrialPrior(trial.angular_share)
+            trial = TrialPrior(trial.angular_share, trial.tilt)
         if self.history:
             trial = replace(
                 trial,
-                angular_share=self.history.angular_share(self.trust),
+                angular_share=self.history.angular_share(self.trust[:, None] * ~self.sceptical),
                 precision=self.channels.shape[1] * self.history.precision(self.trust),
-                has_history=self.history.present,
+                has_history=self.history.present[:, None] & ~self.sceptical,
             )
         count = (
             tuning.TRAJECTORIES
@@ -111,7 +149,7 @@ class PosteriorMean:
             + (self.channels.shape[1] == 1)
         )
         warm_up = int(tuning.WARM_UP_SHARE * count)
-        sampling = Sampling(self.context, evidence, self.step_size, tuning.LEAPFROG_STEPS)
+        sampling = Sampling(self.context, evidence, self.step_size, tuning.LEAPFROG_STEPS, False)
         posterior = Posterior(self.likelihood, self.prior, trial, evidence, self.channels)
         channels = sampling.warm_up(posterior, self.channels, warm_up)
         if rounds <= 2:  # the first reports move the chains far from where the mass was fitted
@@ -120,15 +158,20 @@ class PosteriorMean:
         self.step_size = sampling.step_size
         return drawn
 
-    def _losses(
-        self, samples: Tensor, sparsity: Tensor, beam: Tensor, evidence: Evidence
-    ) -> SampledLoss:
-        _, _, rank, antennas = samples.shape
+    def _confidence(
+        self, mean: Tensor, bound: Tensor, sparsity: Tensor, vectors: Tensor, evidence: Evidence
+    ) -> Confidence:
+        """With the features that a site's weights apply to."""
+        (_, rank, _, antennas), sparsity, beam = (
+            self.channels.shape,
+            sparsity.mean(1),
+            vectors[..., 0],
+        )
         reports = self.record.received.sum(1).clamp_min(1)
         first = ((1 - reports) / tuning.FIRST_REPORTS).exp()
-        losses = SampledLoss.of(
-            samples,
-            beam,
+        found = Confidence.of(
+            mean,
+            bound,
             first,
             (-reports / (tuning.SETTLING * rank * antennas)).exp(),
             (1 - first) * (tuning.RICH_SPARSITY - sparsity).clamp_min(0),
@@ -142,4 +185,4 @@ class PosteriorMean:
         references = self.record.pilots[:, -2:, 0].to(beam.dtype)
         aim = abs2((references.conj() * beam[:, None]).sum(2)) / abs2(references).sum(2)
         aimed = (aim > tuning.WELL_AIMED).any(1) | (reports <= tuning.FIRST_REPORTS)
-        return replace(losses, features=losses.features * (single * aimed)[:, None])
+        return replace(found, features=found.features * (single * aimed)[:, None])

@@ -1,4 +1,8 @@
-"""Whether one fixed channel explains the reports."""
+"""Whether one fixed channel explains the reports.
+
+A walker's reports, on pilots that follow the estimate, are predicted about as well as those of a
+user who stands. Only together do they contradict each other.
+"""
 
 import torch
 from torch import Tensor

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from ccm_torch.core.batch import choose
-from ccm_torch.core.linalg import abs2, identity_like, squared_norm
+from ccm_torch.core.linalg import abs2, squared_norm
 from ccm_torch.methods import tuning
 from ccm_torch.methods.history import proper_spectrum
 from ccm_torch.methods.protocols import Context
@@ -40,15 +39,17 @@ class HistoryPrior:
         antennas, strength = self.values.shape[1], self.constants.history_strength
         inverse = antennas + strength / self._blend(trust[:, None])
         mean_variance = (1 / inverse).sum(2, keepdim=True)
-        precision = (self.vectors * (inverse * mean_variance)) @ self.vectors.mH
-        return choose(self.present, precision, antennas * identity_like(precision))
+        return (self.vectors * (inverse * mean_variance)) @ self.vectors.mH
 
     def angular_share(self, trust: Tensor) -> Tensor:
-        return 1 + (self.constants.angular_share_with_history - 1) * trust[:, None, None]
+        return 1 + (self.constants.angular_share_with_history - 1) * trust[..., None]
 
-    def trust(self, samples: Tensor | None = None) -> Tensor:
-        """Given samples of H at norm 1, (trials, samples, rank, antennas), or before any."""
-        logits = self.log_prior
+    def trust(self, scored_odds: Tensor, samples: Tensor | None = None) -> Tensor:
+        """Given samples of H at norm 1, (trials, samples, rank, antennas), or before any.
+
+        `scored_odds` are the nats by which the chains that take the history have predicted better.
+        """
+        logits = self.log_prior + scored_odds[:, None] * self.levels
         if samples is not None:
             power = abs2(samples.flatten(1, 2) @ self.vectors).sum(1, keepdim=True)
             blends = self._blend(self.levels.expand(len(samples), -1))

@@ -8,19 +8,24 @@ from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.evidence import Evidence
 
 
-def steadied_mean(samples: Tensor, sparsity: Tensor, earlier: Tensor, evidence: Evidence) -> Tensor:
+def sample_weights(sparsity: Tensor, sceptical: Tensor, trust: Tensor) -> Tensor:
+    """(trials, samples). The sceptics are there for the bound, and count for less in the mean."""
+    weights = (tuning.SPARSE_LEAN * sparsity).softmax(1).unflatten(1, (-1, len(sceptical)))
+    share = tuning.SCEPTICS_WEIGHT * (1 - trust[:, None, None])
+    weights = torch.where(sceptical, share * weights, weights).flatten(1)
+    return weights / weights.sum(1, keepdim=True)
+
+
+def steadied_mean(samples: Tensor, weights: Tensor, earlier: Tensor, evidence: Evidence) -> Tensor:
     """Of HᴴH. A noisy report changes the posterior little, so earlier samples still count."""
-    roots = (tuning.SPARSE_LEAN * sparsity).softmax(1).sqrt()
-    rows = (samples * roots[..., None, None]).flatten(1, 2).to(earlier.dtype)
+    rows = (samples * weights.sqrt()[..., None, None]).flatten(1, 2).to(earlier.dtype)
     mean = hermitian(rows.mH @ rows)
     reports = evidence.record.received.sum(1).clamp_min(1)
     carry = (1.5 * evidence.blur.square() * (1 - 1 / reports)).clamp_max(tuning.LONGEST_CARRY)
     return mean + carry[:, None, None] * (earlier - mean)
 
 
-def anchored_spectrum(
-    mean: Tensor, evidence: Evidence, trust_first: Tensor | bool
-) -> tuple[Tensor, Tensor]:
+def anchored_spectrum(mean: Tensor, evidence: Evidence, trust: Tensor) -> tuple[Tensor, Tensor]:
     """Its eigenvalues and eigenvectors, the latter leaning towards the reported beams."""
     record = evidence.record
     beams = record.pilots.sum(2).to(mean.dtype) * (record.ri == 1)[..., None]
@@ -31,7 +36,9 @@ def anchored_spectrum(
         * gains
         / gains.sum(1, keepdim=True).clamp_min(1e-30)
     )
-    weights[:, 0] += tuning.FIRST_ANCHOR * trust_first / record.received.sum(1).clamp_min(1) ** 4
+    weights[:, 0] += (
+        tuning.FIRST_ANCHOR * (1 - trust) ** 4 / record.received.sum(1).clamp_min(1) ** 4
+    )
     vectors = eigh_descending(torch.baddbmm(mean, beams.mT * weights[:, None], beams.conj()))[1]
     shares = (vectors.conj() * (mean @ vectors)).real.sum(1).clamp_min(0)
     return shares.sort(descending=True).values, vectors

@@ -101,7 +101,8 @@ class Prior:
         shares = power.sum(1, keepdim=True).div_(total).squeeze(1)
         lifted = torch.addmm(self.floor, shares.view(trials * chains, -1), self.pooling)
         angular = torch.mv(lifted.log(), self.strength)
-        logits = torch.addr(self.log_weights, angular, self.sparsities, alpha=-1)
+        tilted = angular.view(trials, chains) + trial.tilt
+        logits = torch.addr(self.log_weights, tilted.view(-1), self.sparsities, alpha=-1)
         sparsity = torch.mv(logits.softmax(1), self.sparsities).view(trials, chains, 1)
         slope = torch.mm(lifted.reciprocal_(), self.pulls).view_as(shares)
         slope.mul_(sparsity * trial.angular_share)
@@ -133,13 +134,14 @@ class Prior:
 
 @dataclass(frozen=True)
 class TrialPrior:
-    """What differs from trial to trial."""
+    """What differs from trial to trial, and from chain to chain."""
 
-    angular_share: Tensor  # (trials, 1, 1)
+    angular_share: Tensor  # (trials, chains or 1, 1)
+    tilt: Tensor | float = 0.0  # (chains,): the weight of sparsity s falls by exp(−tilt · s)
     sector_leads: Tensor | None = None  # (trials, grid, sectors): each one's lead on the first
     first_sector: Tensor | None = None  # (trials, 1, sectors): 1 at the first pilot's
-    precision: Tensor | None = None  # of the Gaussian term, if not the same in all directions
-    has_history: Tensor | None = None  # (trials,): where that precision is a history's
+    precision: Tensor | None = None  # of a history's Gaussian term
+    has_history: Tensor | None = None  # (trials, chains): those that take it
 
 
 @dataclass(frozen=True)

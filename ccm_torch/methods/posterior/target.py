@@ -43,7 +43,7 @@ class Posterior:
         precision, present = self.trial.precision, self.trial.has_history
         if precision is None or present is None:
             return mass
-        return mass + precision * present[:, None, None]
+        return mass + precision * present.any(1)[:, None, None]
 
     def received(self, value: Tensor) -> Tensor:
         return times(value, self.pilots)
@@ -55,7 +55,10 @@ class Posterior:
             self.received(channels), evidence, with_energy
         )
         belief = self.prior.evaluate(channels, self.trial, with_energy)
-        pulled = channels * (rank * antennas) if precision is None else times(channels, precision)
+        pulled = channels * (rank * antennas)
+        if precision is not None and self.trial.has_history is not None:
+            takes = self.trial.has_history[:, None, :, None]
+            pulled = torch.where(takes, times(channels, precision), pulled)
         gradient = belief.gradient.add_(pulled).view(trials, -1, antennas)
         gradient.baddbmm_(fit_gradient.reshape(trials, rank * chains, -1), self.pilots_adjoint)
         gradient = torch.bmm(gradient, self.whitening.inverse_adjoint).view_as(position)

@@ -8,15 +8,17 @@ from torch import Tensor
 from ccm_torch.core.batch import all_finite, choose
 from ccm_torch.core.linalg import eigh_descending, hermitian, identity_like, unit_trace
 from ccm_torch.methods import tuning
-from ccm_torch.methods.inference.confidence import SampledLoss
+from ccm_torch.methods.inference.confidence import Confidence, sampled_losses, upper_quantile
 from ccm_torch.methods.inference.evidence import Evidence
 from ccm_torch.methods.inference.likelihood import Likelihood
 from ccm_torch.methods.inference.pilots import UncertaintyPilots
 from ccm_torch.methods.inference.record import Record
 from ccm_torch.methods.inference.rounds import Sampling
+from ccm_torch.methods.inference.score import Score
 from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Context, Estimate, Report
 from ccm_torch.methods.tracker.long_term import LongTerm
+from ccm_torch.methods.tracker.memory import Memory
 from ccm_torch.methods.tracker.motion import Motion
 from ccm_torch.methods.tracker.process import Process
 from ccm_torch.methods.tracker.window import Window
@@ -25,7 +27,7 @@ from ccm_torch.methods.tracker.window import Window
 class Tracker:
     """Rows of H(t) are Gaussian with the covariance k(t − t′) · R. Both k and R are learnt."""
 
-    STATE = ("record", "seen", "level", "step_size", "long_term", "motion")
+    STATE = ("record", "seen", "level", "step_size", "long_term", "motion", "memory", "deficit")
     SETTINGS = ("chains", "site")
     predicts, takes_higher_ranks, window_rounds, history_use = True, True, tuning.WINDOW, "prior"
 
@@ -39,64 +41,74 @@ class Tracker:
         self.level = context.first_pilot.real.new_full((trials,), torch.nan)  # log(g₀ / η)
         self.step_size = torch.full((trials,), tuning.FIRST_STEP_SIZE, device=device)
         self.motion = Motion(context.site.tracker, self.step_size)
+        self.memory = Memory(self.long_term.recent)
+        self.deficit = torch.zeros_like(self.step_size)
 
     def update(self, report: Report) -> Estimate:
         context, ports = self.context, report.pilot.shape[2]
         self.record = record = self.record.joined(Record.of(report, context), tuning.WINDOW)
         self.level = record.first_level(self.level)
         noise = (record.noise / self.rank).where(record.received, 1.0)
-        process = Process(
-            record.columns,
-            self.long_term.prior(self.motion.lag) / self.rank,
-            self.motion.doppler,
-            noise,
-        )
+        prior = self.memory.prior(self.long_term.prior(), self.motion.doppler)
+        process = Process(record.columns, prior / self.rank, self.motion.doppler, noise)
         # The process holds the noise floor itself, so the reports need no softening for it.
         quiet = replace(record, noise=torch.zeros_like(record.noise))
         evidence = Evidence.of(quiet, self.level, context)
         earlier = self.seen[..., self.seen.shape[3] - (record.rounds - 1) * ports :]
         fresh = context.streams.normal(*earlier.shape[1:3], ports, dtype=earlier.dtype)
         seen = process.extended(earlier, fresh)
-        surprise = self.likelihood.surprise(seen[..., -ports:], evidence).square()
-        surprise = surprise.clamp_max(tuning.LARGEST_SURPRISE).where(
-            ~surprise.isnan(), tuning.USUAL_SURPRISE
-        )
+        score = Score.of(self.likelihood, seen[..., -ports:], evidence)
+        self.deficit = score.deficit(self.deficit)
 
         sampling = Sampling(context, evidence, self.step_size, tuning.WINDOW_STEPS)
         window = Window(self.likelihood, process.precision, evidence)
-        samples, chains = sampling.draw(
+        samples, ends = sampling.draw(
             window,
             sampling.warm_up(window, seen, 1),
             tuning.WINDOW_TRAJECTORIES - 1 - (self.rank > 2),
         )
+        chains = ends[-1]
         # A round that fails in rounding is counted as failed, but must not spoil the next.
         self.seen = choose(all_finite(chains.value), chains.value, torch.full_like(seen, 0.1))
         self.step_size = sampling.step_size
         self.level = self.level + evidence.log_scale(chains.gains).mean(1)
         rows = samples.flatten(1, 2)
-        self._learn(process, rows, surprise, report.received)
-        return self._prediction(process, rows)
-
-    def _learn(self, process: Process, rows: Tensor, surprise: Tensor, received: Tensor) -> None:
-        record = self.record
-        weights = record.received / record.received.sum(1, keepdim=True).clamp_min(1)
-        recent, slope = process.statistics(rows, weights)
-        self.motion.learn(self.rank * slope, surprise, received)
-        self.long_term.learn(recent, received & all_finite(recent))
-
-    def _prediction(self, process: Process, rows: Tensor) -> Estimate:
-        context = self.context
+        self._learn(process, rows, window.excess(ends), score, report.received)
         means, spread = process.predicted(rows, ahead=1)
         shape = hermitian(spread.baddbmm(means.mH, means, alpha=1 / rows.shape[1]))
+        self._restart(changed := self.motion.has_jumped(score.surprise))
+        self.memory.add(shape, changed)
+        return self._estimate(shape, means, spread)
+
+    def _learn(
+        self, process: Process, rows: Tensor, excess: Tensor, score: Score, received: Tensor
+    ) -> None:
+        weights = self.record.received / self.record.received.sum(1, keepdim=True).clamp_min(1)
+        recent = process.mean_covariance(rows, weights)
+        in_doppler, in_white = process.slopes(excess, 1 / (self.rank * recent.shape[1]))
+        self.motion.learn(self.rank * in_doppler, score.surprise, received)
+        self.long_term.learn(recent, self.rank * in_white, received & all_finite(recent))
+
+    def _restart(self, changed: Tensor) -> None:
+        """After a sudden change only the last two reports count. A false alarm costs little."""
+        received = self.record.received.clone()
+        received[:, :-2] &= ~changed[:, None]
+        self.record = replace(self.record, received=received)
+        self.long_term.restart(changed)
+
+    def _estimate(self, shape: Tensor, means: Tensor, spread: Tensor) -> Estimate:
+        context = self.context
         scale = self.rank * (-self.level).exp()
         scale = scale.where(~scale.isnan(), self.long_term.sample_count > 0)  # never heard
         covariance = shape.to(torch.complex128) * scale[:, None, None]
         spectrum = eigh_descending(covariance)
         root = torch.linalg.cholesky_ex(spread + 1e-6 * identity_like(spread)).L
         draws = means.baddbmm(context.streams.normal(*means.shape[1:], dtype=means.dtype), root.mH)
-        losses = SampledLoss.of(
-            draws.view(len(draws), -1, self.rank, draws.shape[2]),
-            spectrum[1][..., 0],
+        losses = sampled_losses(draws.unflatten(1, (-1, self.rank)), spectrum[1][..., 0])
+        odds = upper_quantile(losses).logit(1e-7)
+        confidence = Confidence.of(
+            losses.mean(1),
+            (odds + self.motion.allowance(self.record.received.sum(1)).log()).sigmoid(),
             (-self.motion.reports / tuning.WINDOW).exp(),
             self.motion.surprise.clamp(0.1, 1.0).log(),
             self.motion.surprise.clamp_min(1.0).log(),
@@ -104,15 +116,13 @@ class Tracker:
             torch.full_like(scale, context.rank is None),
             torch.full_like(scale, self.rank > 1),
         )
-        weights = context.site.confidence
-        predicted, bound = losses.precisions(weights.tracker_mean, weights.tracker_bound)
+        site, lost = context.site.confidence, self.deficit > tuning.DISCREDITED
         long_term = unit_trace(self.long_term.settled.to(torch.complex128))
         return Estimate(
             covariance,
-            predicted_precision=predicted,
-            precision_bound=bound,
+            **confidence.stated(site.tracker_mean, site.tracker_bound, lost),
             long_term_covariance=long_term,
-            diagnostics=vars(losses),
+            diagnostics=vars(confidence),
         ).with_spectrum(*spectrum)
 
 

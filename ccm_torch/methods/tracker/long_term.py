@@ -55,13 +55,14 @@ class LongTerm:
     `sample_count` is the effective number of rounds behind them.
     """
 
-    STATE = ("recent", "learnt", "settled", "sample_count")
+    STATE = ("recent", "learnt", "settled", "sample_count", "white_share")
 
     def __init__(self, context: Context) -> None:
         self.constants, pilot = context.site.tracker, context.first_pilot
         self.form = AngularForm(context.panel, self.constants, pilot.device)
         self.white = identity_like(pilot @ pilot.mH).to(torch.complex64) / pilot.shape[1]
         self.sample_count = torch.zeros(len(pilot), device=pilot.device)
+        self.white_share = self.sample_count + tuning.FIRST_WHITE_SHARE
         sector = unit_trace(pilot @ pilot.mH).to(torch.complex64)
         start = tuning.FIRST_PILOT_SHARE * sector + (1 - tuning.FIRST_PILOT_SHARE) * self.white
         if context.historical_covariance is not None and context.has_history is not None:
@@ -71,7 +72,7 @@ class LongTerm:
             self.sample_count += self.constants.history_rounds * context.has_history
         self.recent = self.learnt = self.settled = start.contiguous()
 
-    def prior(self, lag: Tensor) -> Tensor:
+    def prior(self) -> Tensor:
         """R. The less is known, the more of it is angular form and white."""
         constants, count = self.constants, self.sample_count[:, None, None]
         unsettled = constants.settling_rounds / (constants.settling_rounds + count)
@@ -79,14 +80,26 @@ class LongTerm:
             self.recent - self.learnt
         )
         smooth = mixed + constants.smoothing * (1 + unsettled) / 2 * (self.form(mixed) - mixed)
-        white = (constants.white_share + tuning.LAG_WHITE_SHARE * lag[:, None, None]).clamp_max(0.5)
+        white = self.white_share[:, None, None]
         return hermitian(smooth + white * (self.white - smooth))
 
-    def learn(self, recent: Tensor, received: Tensor) -> None:
+    def learn(self, recent: Tensor, white_slope: Tensor, received: Tensor) -> None:
+        """The white share takes a step up the slope of the marginal likelihood."""
+        change = (tuning.WHITE_GAIN * self.white_share * white_slope * received).nan_to_num(0)
+        factor = change.clamp(-tuning.LARGEST_CHANGE, tuning.LARGEST_CHANGE).exp()
+        self.white_share = (self.white_share * factor).clamp(self.constants.white_share, 0.5)
         self.sample_count = (self.sample_count + received).clamp_max(tuning.MEMORY)
         self.recent = choose(received, unit_trace(hermitian(recent)), self.recent)
         self.learnt = self._nearer(self.learnt, self.constants.innovation_weight, received)
         self.settled = self._nearer(self.settled, 2.0, received)  # later windows know more
+
+    def restart(self, trials: Tensor) -> None:
+        """After a sudden change, what is known of those trials may or may not still hold."""
+        start = (self.recent + self.white) / 2
+        means = (self.recent, self.learnt, self.settled)
+        self.recent, self.learnt, self.settled = (choose(trials, start, mean) for mean in means)
+        self.sample_count = self.sample_count * ~trials
+        self.white_share = self.white_share.masked_fill(trials, tuning.FIRST_WHITE_SHARE)
 
     def _nearer(self, mean: Tensor, rounds: float, received: Tensor) -> Tensor:
         """`mean` with `recent` added, at the weight of so many `rounds`."""

@@ -10,12 +10,12 @@ from ccm_torch.methods.site import TrackerConstants
 class Motion:
     """A surprise is the squared error of the predicted log CQI, over its predicted variance."""
 
-    STATE = ("doppler", "reports", "surprise")
+    STATE = ("doppler", "reports", "surprise", "excess")
 
     def __init__(self, constants: TrackerConstants, like: Tensor) -> None:
         self.constants = constants
         self.doppler = torch.full_like(like, tuning.FIRST_DOPPLER)
-        self.reports = torch.zeros_like(like)
+        self.reports = self.excess = torch.zeros_like(like)
         self.surprise = torch.full_like(like, tuning.USUAL_SURPRISE)  # its running mean
 
     @property
@@ -23,9 +23,29 @@ class Motion:
         """Above 0 while the predictions keep missing by more than they allow for."""
         return (self.surprise - tuning.LAGGING_SURPRISE).clamp_min(0)
 
+    @property
+    def _moving(self) -> Tensor:
+        return (self.doppler / tuning.FIRST_DOPPLER).clamp_max(1)
+
+    def allowance(self, reports: Tensor) -> Tensor:
+        """A factor on the odds of the loss, as the samples take the learnt Doppler for certain.
+
+        It is least sure after few `reports`, and too low where the surprises exceed the usual.
+        """
+        unsure = 1 + tuning.DOPPLER_ALLOWANCE * self._moving / (1 + reports / tuning.WINDOW)
+        return unsure * (self.surprise / tuning.USUAL_SURPRISE).clamp_min(1).square()
+
+    def has_jumped(self, surprise: Tensor) -> Tensor:
+        """Page's test for a sudden change, on the surprises. It then starts anew."""
+        excess = (self.excess + (surprise - tuning.JUMP_DRIFT).nan_to_num(0)).clamp_min(0)
+        jumped = excess > tuning.JUMP * (2 - self._moving)  # one who stands has more to lose
+        self.excess = excess.masked_fill(jumped, 0)
+        return jumped
+
     def learn(self, slope: Tensor, surprise: Tensor, received: Tensor) -> None:
         """A step up the `slope` of the marginal likelihood in log Doppler."""
         self.reports = self.reports + received
+        surprise = surprise.clamp_max(tuning.LARGEST_SURPRISE).nan_to_num(tuning.USUAL_SURPRISE)
         self.surprise = self.surprise + tuning.SURPRISE_RATE * received * (surprise - self.surprise)
         change = self.constants.doppler_gain * slope
         change = (
@@ -35,7 +55,6 @@ class Motion:
         # The samples lean towards the Doppler that they were drawn under, so a fast user's would
         # take long to find. Later a lag must not push: a high Doppler itself makes surprises.
         factor = (
-            change
-            + tuning.EARLY_PUSH * self.lag * received * (self.reports <= 2 * tuning.EARLY_ROUNDS)
+            change + tuning.EARLY_PUSH * self.lag * received * (self.reports <= tuning.WINDOW)
         ).exp()
         self.doppler = (self.doppler * factor).clamp(*tuning.DOPPLERS)

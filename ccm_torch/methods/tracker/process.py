@@ -66,14 +66,20 @@ class Process:
         means = torch.bmm(rows, torch.bmm(self.whitener.mH, white))
         return means, self.long_term.baddbmm(white.mH, white, alpha=-1)
 
-    def statistics(self, rows: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """From samples of Y's `rows`: the mean covariance of H's rows over the window, under
-        `weights` per round, and the slope of log p(Y) per row in log `doppler`.
-        """
+    def mean_covariance(self, rows: Tensor, weights: Tensor) -> Tensor:
+        """Of H's rows over the window, under `weights` per round, from samples of Y's `rows`."""
         pulls = torch.bmm(rows, self.precision)
         excess = torch.baddbmm(self.precision, pulls.mH, pulls, beta=-1, alpha=1 / rows.shape[1])
-        products = torch.view_as_real(excess) * torch.view_as_real(self.spatial)
-        slope = (products.view(self.blocks).sum((2, 4)) * self.kernel_slope).sum((1, 2))
         overlaps = (self.kernel * weights[:, None]) @ self.kernel
         change = torch.bmm(self.seen, self._weighted(excess, overlaps))
-        return self.long_term.baddbmm(change, self.seen.mH), slope
+        return self.long_term.baddbmm(change, self.seen.mH)
+
+    def slopes(self, excess: Tensor, white: float) -> tuple[Tensor, Tensor]:
+        """Of log p(Y) per row: in log `doppler`, and on the way from R to `white` · I."""
+
+        def along(spatial: Tensor, kernel: Tensor) -> Tensor:
+            products = torch.view_as_real(excess) * torch.view_as_real(spatial)
+            return (products.view(self.blocks).sum((2, 4)) * kernel).sum((1, 2))
+
+        whiter = torch.bmm(self.pilots.mH, white * self.pilots - self.seen)
+        return along(self.spatial, self.kernel_slope), along(whiter, self.kernel)

@@ -1,5 +1,7 @@
 """The energy of Y over the window: its Gaussian prior and the likelihood of the reports."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -15,7 +17,7 @@ class Window:
     def __init__(self, likelihood: Likelihood, precision: Tensor, evidence: Evidence) -> None:
         ports = precision.shape[1] // evidence.record.rounds
         stiffness = evidence.stiffness.repeat_interleave(ports, 1)
-        self.likelihood = likelihood
+        self.likelihood, self.precision = likelihood, precision
         self.whitening = Whitening.of(precision + torch.diag_embed(stiffness))
         self.stiffness = stiffness.repeat_interleave(2, 1)[:, None, None]
 
@@ -32,3 +34,19 @@ class Window:
 
     def received(self, value: Tensor) -> Tensor:
         return value
+
+    def excess(self, ends: Sequence[Chains]) -> Tensor:
+        """P E[YᴴY] P − P for a row of Y, with P the prior's precision.
+
+        By Stein's identity, E[YᴴY] = Σ + E[(Y − gΣ)ᴴ Y] for the gradient g and any Σ. With the
+        inverse mass as Σ, the directions that no report sees add no noise.
+        """
+        whitening, stiffness = self.whitening, self.stiffness[:, 0, 0, ::2]
+        values = torch.cat([one.value for one in ends], 2).flatten(1, 2)
+        centres = torch.cat([one.position - one.gradient for one in ends], 2).flatten(1, 2)
+        centres = torch.bmm(centres, whitening.inverse)
+        held = whitening.inverse * stiffness[:, None]
+        excess = torch.bmm(held.mH, held)  # P Σ P − P = Λ Σ Λ − Λ
+        excess.diagonal(dim1=1, dim2=2).sub_(stiffness)
+        left, right = (torch.bmm(rows, self.precision) for rows in (centres, values))
+        return excess.baddbmm_(left.mH, right, alpha=1 / values.shape[1])

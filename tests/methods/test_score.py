@@ -1,0 +1,63 @@
+"""Reports scored against their prediction, and what follows for the bound."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ccm_torch import Status
+from ccm_torch.files.site_file import read_site
+from ccm_torch.methods import tuning
+from ccm_torch.methods.site import OLD_WEIGHTS, shipped_site
+from tests.support import few_paths, rayleigh, record, study, walking
+
+
+def estimated(ccm, log, *flags):
+    np.savez("log.npz", **log)
+    errors = ccm("estimate", "log.npz", "--ue-antennas", 1, "--out", "c.npz", *flags)[2]
+    return dict(np.load("c.npz")), errors
+
+
+@pytest.mark.parametrize("method", ["posterior", "tracker"])
+def test_the_score_alone_withdraws_the_bound_of_a_shuffled_log(ccm, method, monkeypatch):
+    monkeypatch.setattr(tuning, "FEWEST_REPORTS", 99)  # the test of the misfit is off
+    log = record("posterior", few_paths(10), 20)
+    found, errors = estimated(ccm, log, "--method", method)
+    assert not errors and (found["precision_bound"] > 0.5).all()
+    log["Q"] = np.stack([np.random.default_rng(k).permutation(q) for k, q in enumerate(log["Q"])])
+    found, errors = estimated(ccm, log, "--method", method)
+    flagged = found["status"] == Status.MOVED
+    assert flagged.sum() >= 9 and "bound is withdrawn" in errors
+    assert not found["precision_bound"][flagged].any()
+
+
+@pytest.mark.parametrize("spoil", [np.conj, lambda past: np.roll(past, 1, 0)])
+def test_a_wrong_history_costs_a_log_little_even_without_a_best_sector(ccm, spoil):
+    track = walking(25, 200)
+    rows, channel = track[:, 40:].flatten(1, 2), track[:, 0]
+    np.save("past.npy", spoil((rows.mH @ rows).numpy()))
+    log = record("posterior", channel, 8)
+    alone, misled = (
+        np.abs(
+            channel.numpy() @ estimated(ccm, log, "--no-best-sector", *more)[0]["beam"][..., None]
+        )
+        ** 2
+        / channel.norm(dim=2, keepdim=True).numpy() ** 2
+        for more in ([], ["--history", "past.npy"])
+    )
+    assert misled.mean() > alone.mean() - 0.03
+
+
+def test_the_tracker_serves_and_bounds_a_standing_user_in_diffuse_scatter():
+    channel = few_paths(16) + 0.3 * rayleigh(16, 1, 32)
+    results = study(channel, methods="tracker,posterior", rounds=40, snr_db=20, cqi_step_db=2)
+    ours, theirs = (results[name]["beam_precision"][:, 20:] for name in results)
+    assert ours.mean() > theirs.mean() - 0.02
+    assert np.mean(ours >= results["tracker"]["precision_bound"][:, 20:]) >= 0.85
+
+
+def test_the_weights_that_format_2_shipped_read_as_none_and_keep_their_fingerprint():
+    lines = [f"{name} = {list(weights)}" for name, weights in OLD_WEIGHTS.items()]
+    Path("s.toml").write_text("\n".join(["[confidence]", *lines]))
+    assert read_site(Path("s.toml")) == shipped_site()
+    assert shipped_site().digest.startswith("5de00965704bfeb4")
