@@ -15,11 +15,9 @@ figures: $(READY)
 	$(BIN)/python -m ccm_torch.experiments.mobility $(FLAGS)
 	$(BIN)/python -m ccm_torch.experiments.cell $(FLAGS)
 
-# Refits the shipped constants, each step going on from the last.
+# Refits the shipped constants. The bound has none.
 site: $(READY)
-	$(BIN)/ccm fit experiments/site/prior.toml --out $(SITE)
-	$(BIN)/ccm fit experiments/site/bound_*.toml --no-search --out $(SITE)
-	$(BIN)/ccm fit experiments/site/tracker_*.toml --no-search --out $(SITE)
+	$(BIN)/ccm fit experiments/site/prior.toml --no-bound --out $(SITE)
 
 test: $(READY)
 	$(BIN)/python -m pytest -n 2 --dist worksteal

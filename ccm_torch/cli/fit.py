@@ -1,5 +1,6 @@
 """ccm fit."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -27,12 +28,12 @@ def main(study_files: list[str], **flags: Any) -> None:
     out = Path(fit.out).expanduser()
     if out.suffix.lower() != ".toml" or out.is_dir():
         raise InputError(f"--out must name a .toml file, not {out}")
-    if out.exists() and b"[confidence]" not in out.read_bytes():
+    if out.exists() and not re.search(rb"\[(prior|confidence)\]", out.read_bytes()):
         raise InputError(f"--out would overwrite {out}, which is not a site file")
     ensure_writable(out.parent)
     with Terminal() as terminal:
         fitted = fit_site(
-            studies, fit.search, place_workers(resolve_devices(fit.device), fit.workers), terminal
+            studies, fit, place_workers(resolve_devices(fit.device), fit.workers), terminal
         )
     with atomic_write(out) as stream:
         stream.write((HEADER + fitted.site.as_toml()).encode())

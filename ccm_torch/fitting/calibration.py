@@ -8,7 +8,7 @@ from scipy.special import expit, log_expit, logit
 
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.fitting.probes import Outcome
-from ccm_torch.methods.inference.confidence import BOUND_QUANTILE
+from ccm_torch.methods.inference.confidence import COVERAGE
 
 # The rounds of one trial hang together, so the weights to start from count as this many trials.
 STARTING_WORTH = 0.2
@@ -31,7 +31,7 @@ def fit_bound(outcome: Outcome, start: Sequence[float]) -> tuple[float, ...]:
 
     def pinball(weights: Array) -> Array:
         miss = excess - outcome["features"] @ weights
-        return np.asarray((BOUND_QUANTILE - 1) * miss - KINK * log_expit(-miss / KINK))
+        return np.asarray((COVERAGE - 1) * miss - KINK * log_expit(-miss / KINK))
 
     return _minimise(pinball, start)
 

@@ -10,6 +10,7 @@ from ccm_torch.core.errors import InputError
 from ccm_torch.execution.blocks import whole_groups
 from ccm_torch.fitting import calibration, search
 from ccm_torch.fitting.probes import Portion, play_all
+from ccm_torch.fitting.settings import Fit
 from ccm_torch.fitting.sparsity import fit_sparsity
 from ccm_torch.methods.site import Site, shipped_site
 from ccm_torch.reporting.statistics import Row
@@ -30,12 +31,12 @@ class Fitted:
 
 
 def fit_site(
-    studies: Sequence[Study], with_search: bool, places: Sequence[torch.device], observer: Observer
+    studies: Sequence[Study], fit: Fit, places: Sequence[torch.device], observer: Observer
 ) -> Fitted:
     """Fixed channels fit `posterior`, and moving ones `tracker`."""
     training, held_out = _portions(studies, observer)
     method, start = training[0][0].method, training[0][0].site or shipped_site()
-    site, changes = start, search.changes_to_try(start, training) if with_search else []
+    site, changes = start, search.changes_to_try(start, training) if fit.search else []
     used, spare = (sum(len(trials) for _, trials in part) for part in (training, held_out))
     observer.begin(used * (len(changes) + 1 + bool(changes)) + spare * (1 + bool(changes)))
     if changes:
@@ -61,6 +62,7 @@ def fit_site(
         f"{method}_mean": calibration.fit_mean(played["training"], weights[f"{method}_mean"]),
         f"{method}_bound": calibration.fit_bound(played["training"], weights[f"{method}_bound"]),
     }
+    fitted = fitted if fit.bound else weights
     site = replace(site, confidence=replace(site.confidence, **fitted))
     rows = [
         {

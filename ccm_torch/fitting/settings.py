@@ -13,3 +13,4 @@ class Fit(WorkerSettings):
     search: bool = option(
         True, bool, "also search the prior's constants, which takes most of the time"
     )
+    bound: bool = option(True, bool, "also fit the bound and the prediction to these channels")
