@@ -95,7 +95,8 @@ class PosteriorMean:
         plain = TrialPrior(self.trial_prior.angular_share)
         sparsity = self.prior.evaluate(by_rows, plain, False).sparsity[..., 0]
         if self.history:
-            self.trust = self.history.trust(self.history_odds, samples)
+            takers = samples.unflatten(1, (-1, len(self.sceptical)))[:, :, self.sceptics :]
+            self.trust = self.history.trust(self.history_odds, takers.flatten(1, 2))
         weights = sample_weights(sparsity, self.sceptical, self.trust)
         self.mean = steadied_mean(samples, weights, self.mean, evidence)
         shares, vectors = anchored_spectrum(self.mean, evidence, self.trust)
