@@ -53,9 +53,7 @@ def fit_site(
     played = play_all(tasks | ({"before": (start, held_out)} if changes else {}), places, observer)
     played.setdefault("before", played["after"])
     if changes and search.gain(played["after"], played["before"])[0] < 0:
-        observer.note(
-            "the search gains nothing on the held-out trials, so only the bound is fitted"
-        )
+        observer.note("the search gains nothing on the held-out trials, so it is dropped")
         site, played = start, played | {"training": outcomes["start"], "after": played["before"]}
     weights = vars(start.confidence)
     fitted = {

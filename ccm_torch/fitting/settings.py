@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ccm_torch.core.errors import InputError
 from ccm_torch.core.options import WorkerSettings, option
 
 
@@ -14,3 +15,8 @@ class Fit(WorkerSettings):
         True, bool, "also search the prior's constants, which takes most of the time"
     )
     bound: bool = option(True, bool, "also fit the bound and the prediction to these channels")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (self.search or self.bound):
+            raise InputError("--no-search and --no-bound leave nothing to fit")

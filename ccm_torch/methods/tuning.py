@@ -30,7 +30,7 @@ SURPRISE_FLOOR = 0.18  # an error of the log CQI under this is no surprise, howe
 OUTLIERS = 0.02  # the share of reports that follow chance even where the model holds
 DISCREDITED = 6.5  # nats lost to chance, past which the bound is withdrawn
 LEEWAY = 0.15  # nats a report that may be lost for ever, as good pilots are hard to predict
-CLEAR_LEAD = 1.5  # nats a report, over which a misfit is not taken for motion
+CLEAR_LEAD = 1.5  # nats a PMI, over which a misfit is not taken for motion
 
 # `posterior`
 SCEPTICS = 1 / 3  # of the chains
@@ -65,7 +65,8 @@ RICH_SPARSITY = 0.85  # urban channels lie above
 FAINT_GAIN = 0.25  # over a random beam's; the mean of a few samples fills in deeper nulls,
 FAINT_WEIGHT = 1 / 3  # so such reports count for less
 FEWEST_REPORTS = 12  # any channel can be bent to fewer
-EXACT_MISFIT = 0.5  # per report, which a fixed channel stays under; the next three add to it
+MEAN_SPREAD = 0.1  # by which the mean of a few samples misses a log CQI
+EXACT_MISFIT = 0.3  # per report, which a fixed channel stays under; the next three add to it
 UNKNOWN_RANK_MISFIT, ROUNDING_MISFIT, NOISE_MISFIT = 0.1, 0.3, 0.7
 CHANCE_MISFIT = 6.0  # on the sum
 
@@ -80,10 +81,10 @@ FIRST_DOPPLER = 0.15  # radians per round: a slow walk
 DOPPLERS = (5e-3, 3.0)  # from the last, no round says anything of the next
 LARGEST_CHANGE = 0.25  # of its log, in one round
 EARLY_ROUNDS = 25  # over which its steps fall from four times their size
-DOPPLER_ALLOWANCE = 2.5  # in the bound, at the start; half of it with a full window
-USUAL_SURPRISE, LAGGING_SURPRISE, LARGEST_SURPRISE = 0.7, 0.8, 9.0
+DOPPLER_ALLOWANCE = 3.0  # in the bound, at the start; half of it with a full window
+USUAL_SURPRISE, LAGGING_SURPRISE, LARGEST_SURPRISE = 0.7, 1.15, 9.0
 SURPRISE_RATE = 0.15  # 1 − the forgetting factor of its running mean
-EARLY_PUSH = 0.3  # on the log Doppler, per unit of lag
+EARLY_PUSH = 0.2  # on the log Doppler, per unit of lag
 FIRST_WHITE_SHARE, WHITE_GAIN = 0.1, 0.03  # of R; it is then learnt, in steps on its log
 MEMORY_SHARE = 0.9  # of the prior that older reports make up, for a user who stands
 JUMP, JUMP_DRIFT = 4.0, 2.0  # it restarts once the surprises over the second sum to the first

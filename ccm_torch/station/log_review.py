@@ -39,7 +39,7 @@ def review(recording: LogReplay, results: dict[str, Array], device: torch.device
                 yield f"the reports of {flagged} of the first {checked} trials {_MOVED}"
     if moved:
         cause = _UNPREDICTABLE if Abilities.of(estimator).predicts else _MOVED
-        yield f"the reports of {moved} of {status.size} trials {cause}; their bound is withdrawn"
+        yield f"the reports of {moved} of {status.size} trials {cause}. The bound is withdrawn"
     if relaxed := int((status == Status.RELAXED).sum()):
         if not settings.declares_noise:
             yield (

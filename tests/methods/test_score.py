@@ -9,7 +9,7 @@ from ccm_torch import Status
 from ccm_torch.files.site_file import read_site
 from ccm_torch.methods import tuning
 from ccm_torch.methods.site import OLD_WEIGHTS, shipped_site
-from tests.support import few_paths, rayleigh, record, study, walking
+from tests.support import few_paths, play, rayleigh, record, start, study, walking
 
 
 def estimated(ccm, log, *flags):
@@ -61,3 +61,19 @@ def test_the_weights_that_format_2_shipped_read_as_none_and_keep_their_fingerpri
     Path("s.toml").write_text("\n".join(["[confidence]", *lines]))
     assert read_site(Path("s.toml")) == shipped_site()
     assert shipped_site().digest.startswith("5de00965704bfeb4")
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_fewest_chains_still_weigh_a_history():
+    channel = few_paths(2)
+    loop, user = start("posterior", channel, chains=4, history=channel.mH @ channel)
+    play(loop, user, 4)
+    assert (loop.estimator.history_odds > 0).all()
+
+
+def test_the_tracker_does_not_take_random_pilots_for_motion():
+    channel, settings = few_paths(12, rows=2), {"cqi_table": 2, "data_snr_db": 30, "rounds": 30}
+    shared = {"cell_users": 1, "shared_pilots": True, "shared_design": "random"}
+    results = study(channel, methods="tracker,posterior", **settings, **shared)
+    ours, theirs = (results[name]["beam_precision"][:, -1].mean() for name in results)
+    assert ours > theirs - 0.05

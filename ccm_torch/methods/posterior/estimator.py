@@ -62,7 +62,7 @@ class PosteriorMean:
         self.level = context.first_pilot.real.new_full((trials,), torch.nan)  # log(g₀ / η)
         self.step_size = torch.full_like(self.trust, tuning.FIRST_STEP_SIZE)
         self.mean = context.first_pilot.new_zeros(trials, antennas, antennas)  # at trace 1
-        self.sceptics = round(tuning.SCEPTICS * settings.chains)
+        self.sceptics = max(2, round(tuning.SCEPTICS * settings.chains))
         self.sceptical = torch.arange(settings.chains, device=device) < self.sceptics
         whole = torch.ones_like(self.trust)[:, None, None]
         self.trial_prior = TrialPrior(

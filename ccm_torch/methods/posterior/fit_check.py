@@ -25,7 +25,11 @@ def misfit(likelihood: Likelihood, evidence: Evidence, rows: Tensor) -> Tensor:
     gains, single = gains + evidence.floor, _judged(evidence)[:, None]
     lost = leads.amax(0) / gains * evidence.sharpness
     evidence = evidence.weighed(single.float())  # the other reports' gains must not set the scale
-    missed = evidence.cqi_misfit(gains)[0].square() * evidence.cqi_weight / 2
+    missed = (
+        evidence.cqi_misfit(gains)[0].square()
+        / (1 / evidence.cqi_weight + tuning.MEAN_SPREAD**2)
+        / 2
+    )
     faint = evidence.expected.exp() * record.pilots.shape[2:].numel() < tuning.FAINT_GAIN
     return ((lost + missed) * single * torch.where(faint, tuning.FAINT_WEIGHT, 1.0)).sum((1, 2))
 
