@@ -23,7 +23,6 @@ ADDED = tuple(
     for name in (
         "deficit",
         "lead",
-        "history_odds",
         "memory",
         "motion.excess",
         "long_term.white_share",

@@ -18,17 +18,25 @@ def estimated(ccm, log, *flags):
     return dict(np.load("c.npz")), errors
 
 
-@pytest.mark.parametrize("method", ["posterior", "tracker"])
-def test_the_score_alone_withdraws_the_bound_of_a_shuffled_log(ccm, method, monkeypatch):
-    monkeypatch.setattr(tuning, "FEWEST_REPORTS", 99)  # the test of the misfit is off
+def correct_and_shuffled(ccm, method):
     log = record("posterior", few_paths(10), 20)
     found, errors = estimated(ccm, log, "--method", method)
-    assert not errors and (found["precision_bound"] > 0.5).all()
+    assert not errors and (found["status_by_round"] == Status.SOLVED).all()
+    assert np.median(found["precision_bound"]) > 0.8
     log["Q"] = np.stack([np.random.default_rng(k).permutation(q) for k, q in enumerate(log["Q"])])
-    found, errors = estimated(ccm, log, "--method", method)
+    return estimated(ccm, log, "--method", method)
+
+
+def test_the_score_alone_withdraws_the_bound_of_a_shuffled_log(ccm, monkeypatch):
+    monkeypatch.setattr(tuning, "FEWEST_REPORTS", 99)  # the test of the misfit is off
+    found, errors = correct_and_shuffled(ccm, "posterior")
     flagged = found["status"] == Status.MOVED
     assert flagged.sum() >= 9 and "bound is withdrawn" in errors
     assert not found["precision_bound"][flagged].any()
+
+
+def test_the_tracker_takes_a_shuffled_log_for_a_fast_user_and_promises_little(ccm):
+    assert np.median(correct_and_shuffled(ccm, "tracker")[0]["precision_bound"]) < 0.1
 
 
 @pytest.mark.parametrize("spoil", [np.conj, lambda past: np.roll(past, 1, 0)])
@@ -64,11 +72,12 @@ def test_the_weights_that_format_2_shipped_read_as_none_and_keep_their_fingerpri
 
 
 @pytest.mark.filterwarnings("error")
-def test_the_fewest_chains_still_weigh_a_history():
-    channel = few_paths(2)
-    loop, user = start("posterior", channel, chains=4, history=channel.mH @ channel)
-    play(loop, user, 4)
-    assert (loop.estimator.history_odds > 0).all()
+def test_the_fewest_chains_still_tell_a_history_from_another_users():
+    channel = few_paths(12)
+    past = channel.mH @ channel
+    own, wrong = (start("posterior", channel, chains=4, history=x) for x in (past, past.roll(1, 0)))
+    play(*own, 4), play(*wrong, 4)
+    assert own[0].estimator.trust.mean() > 0.5 > wrong[0].estimator.trust.mean()
 
 
 def test_the_tracker_does_not_take_random_pilots_for_motion():

@@ -31,17 +31,7 @@ class PosteriorMean:
     the reports rule that out. The bound must hold for them too.
     """
 
-    STATE = (
-        "channels",
-        "record",
-        "level",
-        "step_size",
-        "trust",
-        "mean",
-        "deficit",
-        "lead",
-        "history_odds",
-    )
+    STATE = ("channels", "record", "level", "step_size", "trust", "mean", "deficit", "lead")
     SETTINGS = ("chains", "best_sector", "site")
     takes_higher_ranks, history_use = True, "prior"
 
@@ -57,8 +47,8 @@ class PosteriorMean:
         self.trust = torch.zeros(trials, device=device)  # in the history
         if context.historical_covariance is not None:
             self.history = HistoryPrior(context, None if first is None else first.sum(1))
-            self.trust = self.history.trust(self.trust)
-        self.deficit = self.lead = self.history_odds = torch.zeros_like(self.trust)
+            self.trust = self.history.trust()
+        self.deficit = self.lead = torch.zeros_like(self.trust)
         self.level = context.first_pilot.real.new_full((trials,), torch.nan)  # log(g₀ / η)
         self.step_size = torch.full_like(self.trust, tuning.FIRST_STEP_SIZE)
         self.mean = context.first_pilot.new_zeros(trials, antennas, antennas)  # at trace 1
@@ -96,7 +86,7 @@ class PosteriorMean:
         sparsity = self.prior.evaluate(by_rows, plain, False).sparsity[..., 0]
         if self.history:
             takers = samples.unflatten(1, (-1, len(self.sceptical)))[:, :, self.sceptics :]
-            self.trust = self.history.trust(self.history_odds, takers.flatten(1, 2))
+            self.trust = self.history.trust(takers.flatten(1, 2))
         weights = sample_weights(sparsity, self.sceptical, self.trust)
         self.mean = steadied_mean(samples, weights, self.mean, evidence)
         shares, vectors = anchored_spectrum(self.mean, evidence, self.trust)
@@ -119,10 +109,6 @@ class PosteriorMean:
         predicted = times(self.channels, evidence.record.pilots[:, -1].mT)
         score = Score.of(self.likelihood, predicted, evidence)
         self.deficit, self.lead = score.deficit(self.deficit), score.lead(self.lead)
-        if self.history:
-            halves = predicted.tensor_split([self.sceptics], 2)
-            without, with_it = (Score.of(self.likelihood, half, evidence).nats for half in halves)
-            self.history_odds = self.history_odds + with_it - without
 
     def _sharpened(self) -> Evidence:
         """Once the reports have cornered the chains, those can bear sharper ones."""

@@ -44,12 +44,9 @@ class HistoryPrior:
     def angular_share(self, trust: Tensor) -> Tensor:
         return 1 + (self.constants.angular_share_with_history - 1) * trust[..., None]
 
-    def trust(self, scored_odds: Tensor, samples: Tensor | None = None) -> Tensor:
-        """Given samples of H at norm 1, (trials, samples, rank, antennas), or before any.
-
-        `scored_odds` are the nats by which the chains that take the history have predicted better.
-        """
-        logits = self.log_prior + scored_odds[:, None] * self.levels
+    def trust(self, samples: Tensor | None = None) -> Tensor:
+        """Given samples of H at norm 1, (trials, samples, rank, antennas), or before any."""
+        logits = self.log_prior
         if samples is not None:
             power = abs2(samples.flatten(1, 2) @ self.vectors).sum(1, keepdim=True)
             blends = self._blend(self.levels.expand(len(samples), -1))
