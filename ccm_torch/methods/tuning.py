@@ -24,7 +24,7 @@ REPORT_MASS = 0.3  # in the mass matrix, per unit of β
 STUCK_MARGIN = 3.0  # standard deviations of the energy above the median chain
 
 # The bound, and the score of a report against its prediction
-SAMPLE_QUANTILE = 0.95  # of the sampled losses, for a bound that holds nine times in ten
+WARY_QUANTILE = 0.95  # of losses from so few chains that the truth passes them more often
 CHANCE_SPREAD = 0.8  # the least standard deviation of the log CQI under chance
 SURPRISE_FLOOR = 0.18  # an error of the log CQI under this is no surprise, however exact the CQI
 OUTLIERS = 0.02  # the share of reports that follow chance even where the model holds
@@ -41,7 +41,7 @@ ROWS_AT_UNKNOWN_RANK = 4
 TRAJECTORIES, LEAPFROG_STEPS = 3, 8  # per round; one trajectory more at rank 1
 EARLY_TRAJECTORIES = 20  # and so many more, over (round + 2)
 WARM_UP_SHARE = 0.35  # of the trajectories
-CORNERED = 0.17  # reports per complex unknown, from which the reports are sharpened,
+CORNERED = 0.13  # reports per complex unknown, from which the reports are sharpened,
 SHARPENING = 1.7  # by up to this factor
 BASE_MASS = 0.15  # of the prior's Gaussian term, which the angular terms mostly cancel
 RARE_SPARSITY = 0.15  # the least prior weight of any, against 1 for the typical one

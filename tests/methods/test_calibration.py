@@ -17,6 +17,12 @@ from tests.support import rayleigh, start
 TERMS = ("single_beams", "azimuths", "azimuth_clusters", "elevations", "known_rows")
 
 
+@pytest.fixture(autouse=True)
+def one_likelihood(monkeypatch):
+    """The reports are drawn from the likelihood that the chains start with."""
+    monkeypatch.setattr(tuning, "SHARPENING", 1.0)
+
+
 def uniformity(rows):
     """The least p-value, of the power in a fixed direction and in the last reported beam."""
     channel, generator = rayleigh(390, rows, 8), torch.Generator().manual_seed(0)

@@ -27,9 +27,8 @@ def sampled_losses(samples: Tensor, beam: Tensor) -> Tensor:
     return (1 - reached.view(trials, count, rank).sum(2) / best).double()
 
 
-def upper_quantile(losses: Tensor) -> Tensor:
-    """The samples come from a few chains, so the truth passes it more often than they do."""
-    return losses.sort(1).values[:, math.ceil(tuning.SAMPLE_QUANTILE * (losses.shape[1] - 1))]
+def upper_quantile(losses: Tensor, share: float = tuning.WARY_QUANTILE) -> Tensor:
+    return losses.sort(1).values[:, math.ceil(share * (losses.shape[1] - 1))]
 
 
 @dataclass(frozen=True)

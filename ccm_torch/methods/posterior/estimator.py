@@ -7,7 +7,12 @@ from torch import Tensor
 
 from ccm_torch.core.linalg import abs2, as_reals, hermitian, squared_norm
 from ccm_torch.methods import tuning
-from ccm_torch.methods.inference.confidence import Confidence, sampled_losses, upper_quantile
+from ccm_torch.methods.inference.confidence import (
+    COVERAGE,
+    Confidence,
+    sampled_losses,
+    upper_quantile,
+)
 from ccm_torch.methods.inference.evidence import Evidence
 from ccm_torch.methods.inference.likelihood import Likelihood
 from ccm_torch.methods.inference.record import Record
@@ -92,8 +97,7 @@ class PosteriorMean:
         shares, vectors = anchored_spectrum(self.mean, evidence, self.trust)
         values = shares * trace[:, None]
         losses = sampled_losses(samples, vectors[..., 0])
-        sceptics = losses.unflatten(1, (-1, len(self.sceptical)))[..., : self.sceptics].flatten(1)
-        bound = upper_quantile(losses).maximum(upper_quantile(sceptics))
+        bound = self._bound(losses, sparsity)
         confidence = self._confidence((losses * weights).sum(1), bound, sparsity, vectors, evidence)
         energy = misfit(self.likelihood, evidence, (vectors * shares[:, None].sqrt()).mH)
         moved = fits_no_fixed_channel(energy, evidence, self.context.rank)
@@ -109,6 +113,16 @@ class PosteriorMean:
         predicted = times(self.channels, evidence.record.pilots[:, -1].mT)
         score = Score.of(self.likelihood, predicted, evidence)
         self.deficit, self.lead = score.deficit(self.deficit), score.lead(self.lead)
+
+    def _bound(self, losses: Tensor, sparsity: Tensor) -> Tensor:
+        """On the loss. While the sceptics still find the channel rich, only those few count."""
+        own, seen = (
+            x.unflatten(1, (-1, len(self.sceptical)))[..., : self.sceptics].flatten(1)
+            for x in (losses, sparsity)
+        )
+        rich = seen.mean(1) < tuning.RICH_SPARSITY
+        sceptics = upper_quantile(own).where(rich, upper_quantile(own, COVERAGE))
+        return sceptics.maximum(upper_quantile(losses, COVERAGE))
 
     def _sharpened(self) -> Evidence:
         """Once the reports have cornered the chains, those can bear sharper ones."""
