@@ -62,12 +62,12 @@ def test_leakage_beams_solve_their_eigenproblem_whatever_each_users_scale():
 
 
 def test_a_designed_shared_pilot_beats_a_random_one_and_counts_once():
-    np.save("h.npy", few_paths(16).numpy())
+    np.save("h.npy", few_paths(96).numpy())
     sweep = {"shared_design": ["joint", "random"]}
     settings = {"methods": "posterior", "cell_users": 4, "shared_pilots": True, "rounds": 8}
     summary = run_study(channels="h.npy", sweep=sweep, workers=1, **settings).summary
-    joint, random = summary[7], summary[15]
-    assert joint["sum_rate"] > random["sum_rate"] + 1 and joint["pilot_ports"] == 8 * 8
+    joint, random = (np.mean([row["sum_rate"] for row in summary[k + 2 : k + 8]]) for k in (0, 8))
+    assert joint > random + 1 and summary[7]["pilot_ports"] == 8 * 8
 
 
 def test_blocks_and_their_halves_keep_cells_whole(monkeypatch):
