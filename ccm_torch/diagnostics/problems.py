@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.batch import Batch
+from ccm_torch.core.devices import CPU
 from ccm_torch.core.linalg import abs2, inverse_cholesky, polar_factor, squared_norm
 from ccm_torch.core.streams import Streams
 from ccm_torch.nr.atoms import GainMap
@@ -32,7 +33,7 @@ class Sample(Batch):
     def draw(
         cls, trials: int, rounds: int, antennas: int, ports: Panel, trace_bound: float = 1.0
     ) -> "Sample":
-        streams = Streams(0, "sample", range(trials), torch.device("cpu"))
+        streams = Streams(0, "sample", range(trials), CPU)
         channel = streams.normal(2, antennas)
         channel = channel * squared_norm(channel).rsqrt()[:, None, None]
         # The paper's scale: these pilots whiten the first estimate, I / N_A.

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ccm_torch.core.devices import block_size_on, single_thread
+from ccm_torch.core.devices import CPU, block_size_on, single_thread
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_ROUNDS, check_limit
 from ccm_torch.core.linalg import squared_norm
@@ -92,7 +92,7 @@ class LogReplay:
 
 def least_traces(log: Log, settings: Replay) -> Array:
     """Per trial, the least tr C that its gains allow: the paper's Proposition 3."""
-    catalogue = Catalogue.of(log.ports, settings.codebook_mode, torch.device("cpu"))
+    catalogue = Catalogue.of(log.ports, settings.codebook_mode, CPU)
     sent, ri = log.feedback, log.feedback.ranks
     beams = torch.tensor(log.pilots) @ catalogue.precoder(ri, catalogue.in_mode_1(ri, sent.pmi))
     power = squared_norm(beams)

@@ -90,15 +90,15 @@ class PosteriorMean:
         plain = TrialPrior(self.trial_prior.angular_share)
         sparsity = self.prior.evaluate(by_rows, plain, False).sparsity[..., 0]
         if self.history:
-            takers = samples.unflatten(1, (-1, len(self.sceptical)))[:, :, self.sceptics :]
-            self.trust = self.history.trust(takers.flatten(1, 2))
+            self.trust = self.history.trust(self._by_group(samples)[1])
         weights = sample_weights(sparsity, self.sceptical, self.trust)
         self.mean = steadied_mean(samples, weights, self.mean, evidence)
         shares, vectors = anchored_spectrum(self.mean, evidence, self.trust)
         values = shares * trace[:, None]
-        losses = sampled_losses(samples, vectors[..., 0])
-        bound = self._bound(losses, sparsity)
-        confidence = self._confidence((losses * weights).sum(1), bound, sparsity, vectors, evidence)
+        beam = vectors[..., 0]
+        losses = sampled_losses(samples, beam)
+        expected, bound = (losses * weights).sum(1), self._bound(losses, sparsity)
+        confidence = self._confidence(expected, bound, sparsity.mean(1), beam, evidence)
         energy = misfit(self.likelihood, evidence, (vectors * shares[:, None].sqrt()).mH)
         moved = fits_no_fixed_channel(energy, evidence, self.context.rank)
         moved &= self.lead < tuning.CLEAR_LEAD  # else only the chains are stuck
@@ -114,12 +114,14 @@ class PosteriorMean:
         score = Score.of(self.likelihood, predicted, evidence)
         self.deficit, self.lead = score.deficit(self.deficit), score.lead(self.lead)
 
+    def _by_group(self, values: Tensor) -> list[Tensor]:
+        """Of (trials, samples, …): the sceptics' samples, and the other chains'."""
+        by_chain = values.unflatten(1, (-1, len(self.sceptical)))
+        return [part.flatten(1, 2) for part in by_chain.tensor_split([self.sceptics], 2)]
+
     def _bound(self, losses: Tensor, sparsity: Tensor) -> Tensor:
         """On the loss. While the sceptics still find the channel rich, only those few count."""
-        own, seen = (
-            x.unflatten(1, (-1, len(self.sceptical)))[..., : self.sceptics].flatten(1)
-            for x in (losses, sparsity)
-        )
+        own, seen = self._by_group(losses)[0], self._by_group(sparsity)[0]
         rich = seen.mean(1) < tuning.RICH_SPARSITY
         sceptics = upper_quantile(own).where(rich, upper_quantile(own, COVERAGE))
         return sceptics.maximum(upper_quantile(losses, COVERAGE))
@@ -160,14 +162,10 @@ class PosteriorMean:
         return drawn
 
     def _confidence(
-        self, mean: Tensor, bound: Tensor, sparsity: Tensor, vectors: Tensor, evidence: Evidence
+        self, mean: Tensor, bound: Tensor, sparsity: Tensor, beam: Tensor, evidence: Evidence
     ) -> Confidence:
         """With the features that a site's weights apply to."""
-        (_, rank, _, antennas), sparsity, beam = (
-            self.channels.shape,
-            sparsity.mean(1),
-            vectors[..., 0],
-        )
+        _, rank, _, antennas = self.channels.shape
         reports = self.record.received.sum(1).clamp_min(1)
         first = ((1 - reports) / tuning.FIRST_REPORTS).exp()
         found = Confidence.of(

@@ -90,7 +90,7 @@ class Tracker:
         self.long_term.learn(recent, self.rank * in_white, received & all_finite(recent))
 
     def _restart(self, changed: Tensor) -> None:
-        """After a sudden change only the last two reports count. A false alarm costs little."""
+        """After a sudden change only the last two reports count."""
         received = self.record.received.clone()
         received[:, :-2] &= ~changed[:, None]
         self.record = replace(self.record, received=received)
