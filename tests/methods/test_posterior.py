@@ -33,12 +33,13 @@ def test_the_hand_written_gradient_matches_finite_differences(handset):
     )
     target = Posterior(own.likelihood, own.prior, trial, evidence, own.channels)
     evidence = evidence.with_layers(loop.context, target.received(own.channels))
-    position = times(own.channels, target.whitening.factor)
-    direction = loop.context.streams.normal(*position.shape[1:], dtype=position.dtype)
+    value = own.channels
+    white = loop.context.streams.normal(*value.shape[1:], dtype=value.dtype)
+    direction = times(white, target.mass.root)
     ahead, here, behind = (
-        target.at(evidence, position + x * direction, True) for x in (0.01, 0, -0.01)
+        target.at(evidence, value + x * direction, True) for x in (0.01, 0, -0.01)
     )
-    slope = 2 * (here.gradient.conj() * direction).real.sum((1, 3))
+    slope = 2 * (times(here.drift, target.mass.factor).conj() * white).real.sum((1, 3))
     assert ((ahead.energy - behind.energy) / 0.02 - slope).norm() < 0.01 * slope.norm()
 
 

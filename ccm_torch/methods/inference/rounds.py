@@ -9,14 +9,14 @@ from torch import Tensor
 
 from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.evidence import Evidence
-from ccm_torch.methods.inference.sampler import Chains, Whitening, restart_stuck, times, trajectory
+from ccm_torch.methods.inference.sampler import Chains, Mass, restart_stuck, trajectory
 from ccm_torch.methods.protocols import Context
 
 
 class Density(Protocol):
-    whitening: Whitening
+    mass: Mass
 
-    def at(self, evidence: Evidence, position: Tensor, with_energy: bool) -> Chains: ...
+    def at(self, evidence: Evidence, value: Tensor, with_energy: bool) -> Chains: ...
 
     def received(self, value: Tensor) -> Tensor:
         """What the UE would have received of each pilot."""
@@ -35,7 +35,7 @@ class Sampling:
             evidence = self._near(density, value).tempered(
                 tuning.FIRST_SHARPNESS ** (1 - done / trajectories)
             )
-            start = density.at(evidence, times(value, density.whitening.factor), True)
+            start = density.at(evidence, value, True)
             value = self._move(density, evidence, start)[0].value
         return value
 
@@ -44,9 +44,9 @@ class Sampling:
     ) -> tuple[Tensor, list[Chains]]:
         """Samples as (trials, samples, rank, size), and the chains after each trajectory."""
         evidence, samples, ends = self._near(density, value), [], []
-        chains = density.at(evidence, times(value, density.whitening.factor), True)
+        chains = density.at(evidence, value, True)
         chains = restart_stuck(chains, self.context.streams)
-        chains = chains if self.one_target else density.at(evidence, chains.position, True)
+        chains = chains if self.one_target else density.at(evidence, chains.value, True)
         for _ in range(trajectories):
             chains, halfway = self._move(density, evidence, chains)
             ends.append(chains)
@@ -56,7 +56,7 @@ class Sampling:
     def _move(self, density: Density, evidence: Evidence, chains: Chains) -> tuple[Chains, Tensor]:
         target, streams = partial(density.at, evidence), self.context.streams
         chains, halfway, self.step_size = trajectory(
-            target, chains, self.step_size, streams, self.steps
+            target, chains, self.step_size, density.mass, streams, self.steps
         )
         return chains, halfway
 

@@ -11,7 +11,7 @@ from ccm_torch.core.devices import CPU
 from ccm_torch.core.linalg import as_reals
 from ccm_torch.core.streams import Streams
 from ccm_torch.methods import tuning
-from ccm_torch.methods.inference.sampler import Chains, trajectory
+from ccm_torch.methods.inference.sampler import Chains, Mass, trajectory
 from ccm_torch.methods.site import PriorConstants
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type1 import grid_beams
@@ -166,12 +166,13 @@ def _normalised(panel: Panel, rank: int, rank_known: bool, constants: PriorConst
         assert belief.energy is not None
         energy = belief.energy + as_reals(position).square().sum((1, 3))
         angular = belief.angular.view(len(position), -1, 1)
-        return Chains(position, position, belief.gradient + position, energy, angular)
+        return Chains(position, belief.gradient + position, energy, angular)
 
     chains = target(streams.normal(rank, 8, panel.size, dtype=torch.complex64), True)
     step_size, means = torch.full((len(SPARSITIES),), 0.6 * unknowns**-0.25), []
+    mass = Mass.of(torch.eye(panel.size).repeat(len(SPARSITIES), 1, 1))
     for _ in range(40):
-        chains, _, step_size = trajectory(target, chains, step_size, streams, steps=9)
+        chains, _, step_size = trajectory(target, chains, step_size, mass, streams, steps=9)
         means.append(chains.gains.mean((1, 2)))
     integral = torch.cumulative_trapezoid(torch.stack(means[12:]).mean(0), prior.sparsities)
     return replace(prior, log_weights=torch.cat([torch.zeros(1), integral]))

@@ -7,7 +7,7 @@ from ccm_torch.core.linalg import as_reals
 from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.evidence import Evidence
 from ccm_torch.methods.inference.likelihood import Likelihood
-from ccm_torch.methods.inference.sampler import Chains, Whitening, times
+from ccm_torch.methods.inference.sampler import Chains, Mass, times
 from ccm_torch.methods.posterior.prior import Prior, TrialPrior
 
 
@@ -25,7 +25,7 @@ class Posterior:
         self.likelihood, self.prior, self.trial = likelihood, prior, trial
         self.pilots = evidence.record.columns
         self.pilots_adjoint = self.pilots.mH.resolve_conj()
-        self.whitening = Whitening.of(self._mass(evidence, channels))
+        self.mass = Mass.of(self._mass(evidence, channels))
 
     def _mass(self, evidence: Evidence, channels: Tensor) -> Tensor:
         _, rank, _, antennas = channels.shape
@@ -48,9 +48,9 @@ class Posterior:
     def received(self, value: Tensor) -> Tensor:
         return times(value, self.pilots)
 
-    def at(self, evidence: Evidence, position: Tensor, with_energy: bool) -> Chains:
-        trials, rank, chains, antennas = position.shape
-        channels, precision = times(position, self.whitening.inverse), self.trial.precision
+    def at(self, evidence: Evidence, value: Tensor, with_energy: bool) -> Chains:
+        trials, rank, chains, antennas = value.shape
+        channels, precision = value, self.trial.precision
         fit, fit_gradient, gains = self.likelihood.evaluate(
             self.received(channels), evidence, with_energy
         )
@@ -61,8 +61,11 @@ class Posterior:
             pulled = torch.where(takes, times(channels, precision), pulled)
         gradient = belief.gradient.add_(pulled).view(trials, -1, antennas)
         gradient.baddbmm_(fit_gradient.reshape(trials, rank * chains, -1), self.pilots_adjoint)
-        gradient = torch.bmm(gradient, self.whitening.inverse_adjoint).view_as(position)
+        # In two products, as the inverse mass itself is too ill-conditioned for single precision.
+        drift = torch.bmm(torch.bmm(gradient, self.mass.root_adjoint), self.mass.root).view_as(
+            value
+        )
         if fit is None or belief.energy is None:
-            return Chains(position, channels, gradient, gains, gains)
+            return Chains(channels, drift, gains, gains)
         gaussian = (as_reals(pulled) * as_reals(channels)).sum((1, 3))
-        return Chains(position, channels, gradient, fit + belief.energy + gaussian, gains)
+        return Chains(channels, drift, fit + belief.energy + gaussian, gains)
