@@ -42,7 +42,7 @@ TRAJECTORIES, LEAPFROG_STEPS = 3, 8  # per round; one trajectory more at rank 1
 EARLY_TRAJECTORIES = 20  # and so many more, over (round + 2)
 WARM_UP_SHARE = 0.35  # of the trajectories
 CORNERED = 0.13  # reports per complex unknown, from which the reports are sharpened,
-SHARPENING = 1.7  # by up to this factor
+SHARPENING = 1.7  # by up to this factor, which the shorter window of `tracker` bears throughout
 BASE_MASS = 0.15  # of the prior's Gaussian term, which the angular terms mostly cancel
 RARE_SPARSITY = 0.15  # the least prior weight of any, against 1 for the typical one
 ROW_FLOOR = 0.1  # on a row's share of the power
@@ -73,7 +73,8 @@ CHANCE_MISFIT = 6.0  # on the sum
 # `tracker`
 WINDOW = 18  # rounds; a walker's channel decorrelates in about as many
 TRACKED_ROWS = 3  # at an unknown rank
-WINDOW_TRAJECTORIES, WINDOW_STEPS = 4, 7  # one trajectory fewer from three rows on
+WINDOW_TRAJECTORIES, WINDOW_STEPS = 4, 6  # one trajectory fewer from three rows on
+ROUNDS_PER_TRAJECTORY = 4  # one more for every so many that the window still lacks
 DAMPING = 0.03  # of the correlation over time, in the squared phase
 FIRST_PILOT_SHARE = 0.7  # about what the best sector holds of a channel's power
 MEMORY = 200  # rounds; users cross from one set of scatterers to the next in about as many
@@ -81,12 +82,13 @@ FIRST_DOPPLER = 0.15  # radians per round: a slow walk
 DOPPLERS = (5e-3, 3.0)  # from the last, no round says anything of the next
 LARGEST_CHANGE = 0.25  # of its log, in one round
 EARLY_ROUNDS = 25  # over which its steps fall from four times their size
+SLOW_GAIN = 2.0  # they grow by up to so many times their size for a slow user, whose slope is flat
 DOPPLER_ALLOWANCE = 3.0  # in the bound, at the start; half of it with a full window
 USUAL_SURPRISE, LAGGING_SURPRISE, LARGEST_SURPRISE = 0.7, 1.15, 9.0
 SURPRISE_RATE = 0.15  # 1 − the forgetting factor of its running mean
 EARLY_PUSH = 0.2  # on the log Doppler, per unit of lag
 FIRST_WHITE_SHARE, WHITE_GAIN = 0.1, 0.03  # of R; it is then learnt, in steps on its log
-MEMORY_SHARE = 0.9  # of the prior that older reports make up, for a user who stands
+MEMORY_SHARE = 0.75  # of the prior that older reports make up, for a user who stands
 JUMP, JUMP_DRIFT = 4.0, 2.0  # it restarts once the surprises over the second sum to the first
 
 # Pilots and their power

@@ -53,7 +53,7 @@ class Tracker:
         process = Process(record.columns, prior / self.rank, self.motion.doppler, noise)
         # The process holds the noise floor itself, so the reports need no softening for it.
         quiet = replace(record, noise=torch.zeros_like(record.noise))
-        evidence = Evidence.of(quiet, self.level, context)
+        evidence = Evidence.of(quiet, self.level, context, tuning.SHARPENING)
         earlier = self.seen[..., self.seen.shape[3] - (record.rounds - 1) * ports :]
         fresh = context.streams.normal(*earlier.shape[1:3], ports, dtype=earlier.dtype)
         seen = process.extended(earlier, fresh)
@@ -62,11 +62,10 @@ class Tracker:
 
         sampling = Sampling(context, evidence, self.step_size, tuning.WINDOW_STEPS)
         window = Window(self.likelihood, process.precision, evidence)
-        samples, ends = sampling.draw(
-            window,
-            sampling.warm_up(window, seen, 1),
-            tuning.WINDOW_TRAJECTORIES - 1 - (self.rank > 2),
-        )
+        # While the window fills, each report changes the most, and a trajectory costs the least.
+        spare = (tuning.WINDOW - record.rounds) // tuning.ROUNDS_PER_TRAJECTORY
+        count = tuning.WINDOW_TRAJECTORIES - (self.rank > 2) + spare
+        samples, ends = sampling.draw(window, sampling.warm_up(window, seen, 1), count - 1)
         chains = ends[-1]
         # A round that fails in rounding is counted as failed, but must not spoil the next.
         self.seen = choose(all_finite(chains.value), chains.value, torch.full_like(seen, 0.1))

@@ -23,7 +23,7 @@ class Memory:
     def prior(self, long_term: Tensor, doppler: Tensor) -> Tensor:
         """`long_term`, with the oldest prediction in its place as far as the channel has stayed."""
         oldest, age = self.predictions[:, 0], doppler.new_full((1,), tuning.WINDOW)
-        kept = correlation(doppler, age)[0].clamp_min(0).square() * trace(oldest)[:, None]
+        kept = correlation(doppler, age)[0].clamp_min(0).pow(4) * trace(oldest)[:, None]
         return long_term + tuning.MEMORY_SHARE * kept[..., None] * (oldest - long_term)
 
     def add(self, prediction: Tensor, forget: Tensor) -> None:

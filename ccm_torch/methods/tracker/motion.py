@@ -47,7 +47,7 @@ class Motion:
         self.reports = self.reports + received
         surprise = surprise.clamp_max(tuning.LARGEST_SURPRISE).nan_to_num(tuning.USUAL_SURPRISE)
         self.surprise = self.surprise + tuning.SURPRISE_RATE * received * (surprise - self.surprise)
-        change = self.constants.doppler_gain * slope
+        change = self.constants.doppler_gain * slope * (1 + tuning.SLOW_GAIN * (1 - self._moving))
         change = (
             change * (1 + 3 * tuning.EARLY_ROUNDS / (tuning.EARLY_ROUNDS + self.reports)) * received
         )
