@@ -1,13 +1,15 @@
 from dataclasses import replace
 
 import pytest
+import torch
 
 from ccm_torch.core.linalg import trace
+from ccm_torch.core.streams import Streams
 from ccm_torch.methods.inference.evidence import Evidence
-from ccm_torch.methods.inference.sampler import times
+from ccm_torch.methods.inference.sampler import Chains, restart_stuck, times
 from ccm_torch.methods.posterior.target import Posterior
 from ccm_torch.nr.feedback import Feedback
-from tests.support import few_paths, play, precision, rayleigh, start
+from tests.support import CPU, few_paths, play, precision, rayleigh, start
 
 
 @pytest.mark.parametrize(
@@ -41,6 +43,13 @@ def test_the_hand_written_gradient_matches_finite_differences(handset):
     )
     slope = 2 * (times(here.drift, target.mass.factor).conj() * white).real.sum((1, 3))
     assert ((ahead.energy - behind.energy) / 0.02 - slope).norm() < 0.01 * slope.norm()
+
+
+def test_a_chain_is_restarted_for_its_fit_to_the_reports_and_not_for_its_prior():
+    value = torch.arange(4.0).view(1, 1, 4, 1)
+    energy, fit = torch.tensor([[90.0, 0, 1, 80]]), torch.tensor([[2.0, 0, 1, 80]])
+    kept = restart_stuck(Chains(value, value, energy, fit, value), Streams(0, "x", range(1), CPU))
+    assert kept.flatten().tolist() in ([0, 1, 2, 1], [0, 1, 2, 2])
 
 
 @pytest.mark.parametrize(("rows", "rank", "goal"), [(1, 1, 0.96), (2, 2, 0.92), (2, None, 0.9)])

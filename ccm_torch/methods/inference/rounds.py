@@ -28,7 +28,6 @@ class Sampling:
     evidence: Evidence
     step_size: Tensor
     steps: int  # per trajectory
-    one_target: bool = True  # else a restarted chain has the wrong energy
 
     def warm_up(self, density: Density, value: Tensor, trajectories: int) -> Tensor:
         for done in range(trajectories):
@@ -36,8 +35,9 @@ class Sampling:
                 tuning.FIRST_SHARPNESS ** (1 - done / trajectories)
             )
             start = density.at(evidence, value, True)
-            value = self._move(density, evidence, start)[0].value
-        return value
+            end = self._move(density, evidence, start)[0]
+            value = end.value
+        return restart_stuck(end, self.context.streams)
 
     def draw(
         self, density: Density, value: Tensor, trajectories: int
@@ -45,8 +45,6 @@ class Sampling:
         """Samples as (trials, samples, rank, size), and the chains after each trajectory."""
         evidence, samples, ends = self._near(density, value), [], []
         chains = density.at(evidence, value, True)
-        chains = restart_stuck(chains, self.context.streams)
-        chains = chains if self.one_target else density.at(evidence, chains.value, True)
         for _ in range(trajectories):
             chains, halfway = self._move(density, evidence, chains)
             ends.append(chains)

@@ -18,6 +18,7 @@ class Chains:
     value: Tensor
     drift: Tensor  # half the gradient of the energy, times the inverse mass
     energy: Tensor  # (trials, chains)
+    fit: Tensor  # the reports' part of that
     gains: Tensor  # (trials, chains, rounds): of the reported codewords
 
     def where(self, mask: Tensor, otherwise: Self) -> Self:
@@ -26,14 +27,9 @@ class Chains:
             torch.where(wide, self.value, otherwise.value),
             torch.where(wide, self.drift, otherwise.drift),
             torch.where(mask, self.energy, otherwise.energy),
+            torch.where(mask, self.fit, otherwise.fit),
             torch.where(mask[..., None], self.gains, otherwise.gains),
         )
-
-    def copies(self, donors: Tensor) -> Self:
-        arrays = (self.value, self.drift)
-        value, drift = (a.take_along_dim(donors[:, None, :, None], 2) for a in arrays)
-        gains = self.gains.take_along_dim(donors[..., None], 1)
-        return type(self)(value, drift, self.energy.gather(1, donors), gains)
 
 
 # The chains at a value. Their energy may be left out unless the flag asks for it.
@@ -98,11 +94,15 @@ def trajectory(
     return end.where(accepted, start), halfway, (step_size * steering).clamp(1e-4, 1.0)
 
 
-def restart_stuck(chains: Chains, streams: Streams) -> Chains:
-    """Replace each chain that is far worse than the rest by a copy from the better half."""
+def restart_stuck(chains: Chains, streams: Streams) -> Tensor:
+    """Their values, with copies from the better half for those that fit the reports far worse.
+
+    The prior has no say, as it differs between chains.
+    """
     _, rank, count, size = chains.value.shape
-    ranked = chains.energy.sort(1)
+    ranked = chains.fit.sort(1)
     margin = tuning.STUCK_MARGIN * (rank * size) ** 0.5
-    fine = chains.energy <= ranked.values[:, count // 2 - 1, None] + margin
+    fine = chains.fit <= ranked.values[:, count // 2 - 1, None] + margin
     donors = ranked.indices.gather(1, streams.integers(count // 2, count))
-    return chains.copies(donors.where(~fine, torch.arange(count, device=donors.device)))
+    donors = donors.where(~fine, torch.arange(count, device=donors.device))
+    return chains.value.take_along_dim(donors[:, None, :, None], 2)

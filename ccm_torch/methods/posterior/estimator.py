@@ -152,7 +152,7 @@ class PosteriorMean:
             + (self.channels.shape[1] == 1)
         )
         warm_up = int(tuning.WARM_UP_SHARE * count)
-        sampling = Sampling(self.context, evidence, self.step_size, tuning.LEAPFROG_STEPS, False)
+        sampling = Sampling(self.context, evidence, self.step_size, tuning.LEAPFROG_STEPS)
         posterior = Posterior(self.likelihood, self.prior, trial, evidence, self.channels)
         channels = sampling.warm_up(posterior, self.channels, warm_up)
         if rounds <= 2:  # the first reports move the chains far from where the mass was fitted

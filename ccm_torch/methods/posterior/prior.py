@@ -166,7 +166,7 @@ def _normalised(panel: Panel, rank: int, rank_known: bool, constants: PriorConst
         assert belief.energy is not None
         energy = belief.energy + as_reals(position).square().sum((1, 3))
         angular = belief.angular.view(len(position), -1, 1)
-        return Chains(position, belief.gradient + position, energy, angular)
+        return Chains(position, belief.gradient + position, energy, energy, angular)
 
     chains = target(streams.normal(rank, 8, panel.size, dtype=torch.complex64), True)
     step_size, means = torch.full((len(SPARSITIES),), 0.6 * unknowns**-0.25), []

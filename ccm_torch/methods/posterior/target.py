@@ -66,6 +66,6 @@ class Posterior:
             value
         )
         if fit is None or belief.energy is None:
-            return Chains(channels, drift, gains, gains)
+            return Chains(channels, drift, gains, gains, gains)
         gaussian = (as_reals(pulled) * as_reals(channels)).sum((1, 3))
-        return Chains(channels, drift, fit + belief.energy + gaussian, gains)
+        return Chains(channels, drift, fit + belief.energy + gaussian, fit, gains)

@@ -27,9 +27,9 @@ class Window:
         as_reals(gradient).addcmul_(as_reals(value), self.stiffness, value=-1)
         drift = times(gradient, self.inverse_mass).add_(value)
         if fit is None:
-            return Chains(value, drift, gains, gains)
+            return Chains(value, drift, gains, gains, gains)
         held = (as_reals(value).square() * self.stiffness).sum((1, 3))
-        return Chains(value, drift, fit + self.mass.squared_norm(value) - held, gains)
+        return Chains(value, drift, fit + self.mass.squared_norm(value) - held, fit, gains)
 
     def received(self, value: Tensor) -> Tensor:
         return value
