@@ -21,7 +21,7 @@ TARGET_ACCEPTANCE = 0.65
 FIRST_STEP_SIZE = 0.25
 FIRST_SHARPNESS = 0.2  # of the newest report, which few chains fit yet
 REPORT_MASS = 0.3  # in the mass matrix, per unit of β
-STUCK_MARGIN = 3.0  # standard deviations of the energy above the median chain
+STUCK_MARGIN = 3.0  # standard deviations of the reports' energy above the median chain
 
 # The bound, and the score of a report against its prediction
 WARY_QUANTILE = 0.95  # of losses from so few chains that the truth passes them more often
@@ -34,9 +34,12 @@ CLEAR_LEAD = 1.5  # nats a PMI, over which a misfit is not taken for motion
 
 # `posterior`
 SCEPTICS = 1 / 3  # of the chains
-SCEPTICS_TILT = 40.0  # the nats of evidence that a sceptic wants per unit of sparsity
+SCEPTICS_TILT = 0.28  # the nats that they want per unit of sparsity and unknown; twice if unprobed
 OTHERS_TILT = -2.0  # the other chains make up for that in the mean
 SCEPTICS_WEIGHT = 0.6  # in the mean, against 1 for the other chains
+DOUBTED_SPARSITY, SURE_SPARSITY = 0.9, 1.05  # between these the sceptics leave the bound
+SURE_QUANTILE = 0.85  # of the others' losses, which softened reports spread wider than the truth
+PROBED = 0.003  # the power that probes a direction, where each pilot has 1
 ROWS_AT_UNKNOWN_RANK = 4
 TRAJECTORIES, LEAPFROG_STEPS = 3, 8  # per round; one trajectory more at rank 1
 EARLY_TRAJECTORIES = 20  # and so many more, over (round + 2)
@@ -48,7 +51,6 @@ RARE_SPARSITY = 0.15  # the least prior weight of any, against 1 for the typical
 ROW_FLOOR = 0.1  # on a row's share of the power
 SECTOR_SHARPNESS = 25.0  # on the sectors' shares of the power
 SECTOR_DOUBT = 0.01  # the weight left to a channel whose best sector is another
-SECTOR_ROUNDS = 8  # by then the reports say more than the choice of the sector did
 SECTOR_LOG_ODDS = 6.0  # of a good history, if the best sector holds twice an even share of it
 SPARSE_LEAN = 4.0  # chains start out rich and lag on their way to sparse, so those weigh more
 LONGEST_CARRY = 0.85  # of the last round's mean, under the heaviest noise

@@ -8,10 +8,10 @@ from typing import Any
 
 from ccm_torch.methods.site import shipped_site
 
-SIMULATION = 2  # the channel models, the UEs, the loop and the scores
+SIMULATION = 3  # the channel models, the UEs, the loop and the scores
 METHODS = {
-    "posterior": 3,
-    "tracker": 3,
+    "posterior": 4,
+    "tracker": 4,
     "cutting-plane": 1,
     "cutting-plane-random": 1,
     "cutting-plane-principal": 1,

@@ -31,7 +31,7 @@ def test_the_hand_written_gradient_matches_finite_differences(handset):
     trial = replace(
         own.trial_prior,
         precision=own.history.precision(own.trust),
-        has_history=~own.sceptical.expand(2, -1),
+        has_history=~own.sceptics.mask.expand(2, -1),
     )
     target = Posterior(own.likelihood, own.prior, trial, evidence, own.channels)
     evidence = evidence.with_layers(loop.context, target.received(own.channels))

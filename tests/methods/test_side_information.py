@@ -62,3 +62,10 @@ def test_the_bound_holds_where_the_mean_prediction_would_not(channels):
     )
     assert 0.83 <= np.mean(reached >= bound) <= 0.97
     assert np.mean(reached >= mean) < 0.83
+
+
+def test_the_first_sector_still_counts_after_many_pilots_that_never_leave_it():
+    found = study(few_paths(24, rows=2), methods="posterior+baseline")["posterior+baseline"]
+    reached, bound = found["beam_precision"], found["precision_bound"]
+    assert reached[:, -1].mean() > reached[:, 7].mean() - 0.01
+    assert np.mean(reached[:, -1] >= bound[:, -1]) >= 0.85

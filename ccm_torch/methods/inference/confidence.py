@@ -27,8 +27,14 @@ def sampled_losses(samples: Tensor, beam: Tensor) -> Tensor:
     return (1 - reached.view(trials, count, rank).sum(2) / best).double()
 
 
-def upper_quantile(losses: Tensor, share: float = tuning.WARY_QUANTILE) -> Tensor:
-    return losses.sort(1).values[:, math.ceil(share * (losses.shape[1] - 1))]
+def upper_quantile(losses: Tensor) -> Tensor:
+    return losses.sort(1).values[:, math.ceil(tuning.WARY_QUANTILE * (losses.shape[1] - 1))]
+
+
+def weighted_quantile(losses: Tensor, weights: Tensor, share: float) -> Tensor:
+    ranked = losses.sort(1)
+    below = weights.gather(1, ranked.indices).cumsum(1)
+    return ranked.values.gather(1, (below < share * below[:, -1:]).sum(1, keepdim=True))[:, 0]
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.batch import Batch, choose
-from ccm_torch.core.linalg import squared_norm
+from ccm_torch.core.linalg import identity_like, squared_norm, trace
+from ccm_torch.methods import tuning
 from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Context, Report
 from ccm_torch.nr.atoms import align_to_report
@@ -79,6 +80,12 @@ class Record(Batch):
     def columns(self) -> Tensor:
         """The pilots side by side: (trials, antennas, rounds · ports)."""
         return self.pilots.flatten(1, 2).mT
+
+    def unprobed(self) -> Tensor:
+        """Per trial, the share of the directions at the antennas that no pilot has probed."""
+        gram = self.columns @ self.columns.mH / tuning.PROBED
+        unseen: Tensor = torch.linalg.inv_ex(gram + identity_like(gram)).inverse
+        return trace(unseen) / gram.shape[1]
 
     def first_level(self, level: Tensor) -> Tensor:
         """`level` is log(g₀ / η) of the chains. Where it is NaN, the newest report sets it."""

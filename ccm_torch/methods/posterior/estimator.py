@@ -7,12 +7,7 @@ from torch import Tensor
 
 from ccm_torch.core.linalg import abs2, as_reals, hermitian, squared_norm
 from ccm_torch.methods import tuning
-from ccm_torch.methods.inference.confidence import (
-    COVERAGE,
-    Confidence,
-    sampled_losses,
-    upper_quantile,
-)
+from ccm_torch.methods.inference.confidence import Confidence, sampled_losses
 from ccm_torch.methods.inference.evidence import Evidence
 from ccm_torch.methods.inference.likelihood import Likelihood
 from ccm_torch.methods.inference.record import Record
@@ -22,19 +17,16 @@ from ccm_torch.methods.inference.score import Score
 from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.posterior.fit_check import fits_no_fixed_channel, misfit
 from ccm_torch.methods.posterior.history import HistoryPrior
-from ccm_torch.methods.posterior.mean import anchored_spectrum, sample_weights, steadied_mean
+from ccm_torch.methods.posterior.mean import anchored_spectrum, steadied_mean
 from ccm_torch.methods.posterior.prior import Prior, TrialPrior
-from ccm_torch.methods.posterior.sectors import first_sector, sector_leads
+from ccm_torch.methods.posterior.sceptics import Sceptics
+from ccm_torch.methods.posterior.sectors import first_sector, sector_logits
 from ccm_torch.methods.posterior.target import Posterior
 from ccm_torch.methods.protocols import Context, Estimate, Report
 
 
 class PosteriorMean:
-    """Samples H, (rank, antennas), given the reports. It needs no bound on the scale of C.
-
-    Some of the chains are *sceptics*: they take no history, and hold the channel for rich until
-    the reports rule that out. The bound must hold for them too.
-    """
+    """Samples H, (rank, antennas), given the reports. It needs no bound on the scale of C."""
 
     STATE = ("channels", "record", "level", "step_size", "trust", "mean", "deficit", "lead")
     SETTINGS = ("chains", "best_sector", "site")
@@ -57,17 +49,13 @@ class PosteriorMean:
         self.level = context.first_pilot.real.new_full((trials,), torch.nan)  # log(g₀ / η)
         self.step_size = torch.full_like(self.trust, tuning.FIRST_STEP_SIZE)
         self.mean = context.first_pilot.new_zeros(trials, antennas, antennas)  # at trace 1
-        self.sceptics = max(2, round(tuning.SCEPTICS * settings.chains))
-        self.sceptical = torch.arange(settings.chains, device=device) < self.sceptics
-        whole = torch.ones_like(self.trust)[:, None, None]
-        self.trial_prior = TrialPrior(
-            whole, torch.where(self.sceptical, tuning.SCEPTICS_TILT, tuning.OTHERS_TILT)
-        )
+        self.sceptics = Sceptics(settings.chains, rank, antennas, device)
+        self.trial_prior = TrialPrior(torch.ones_like(self.trust)[:, None, None])
         channels = context.streams.normal(rank, settings.chains, antennas, dtype=torch.complex64)
         if first is not None:
-            leads = sector_leads(context, self.prior.beams, first)
+            logits = sector_logits(context, self.prior.beams)
             self.trial_prior = replace(
-                self.trial_prior, sector_leads=leads, first_sector=first[:, None]
+                self.trial_prior, sector_logits=logits, first_sector=first[:, None]
             )
             pilot = context.first_pilot * squared_norm(context.first_pilot).rsqrt()[:, None, None]
             inside = pilot @ pilot.mH * (pilot.shape[2] * first.sum(1))[:, None, None]
@@ -79,10 +67,11 @@ class PosteriorMean:
         self.level = record.first_level(self.level)
         evidence = Evidence.of(record, self.level, self.context)
         self._score(evidence)
-        samples, (*_, chains) = self._sample(self._sharpened())
+        unprobed = record.unprobed()
+        samples, (*_, chains) = self._sample(self._sharpened(), unprobed)
         self.channels, log_scales = chains.value, evidence.log_scale(chains.gains)
         log_traces = as_reals(chains.value).square().sum((1, 3)).log() - log_scales
-        trace = (log_traces.mean(1) - self.level).exp()
+        log_traces = log_traces - self.level[:, None]
         self.level = self.level + log_scales.mean(1)
 
         samples = samples * squared_norm(samples).rsqrt()[..., None, None]
@@ -90,16 +79,19 @@ class PosteriorMean:
         plain = TrialPrior(self.trial_prior.angular_share)
         sparsity = self.prior.evaluate(by_rows, plain, False).sparsity[..., 0]
         if self.history:
-            self.trust = self.history.trust(self._by_group(samples)[1])
-        weights = sample_weights(sparsity, self.sceptical, self.trust)
+            self.trust = self.history.trust(self.sceptics.parted(samples)[1])
+        doubt = self.sceptics.doubt(sparsity, unprobed, self.trust)
+        weights = self.sceptics.weights(sparsity, doubt, self.trust)
         self.mean = steadied_mean(samples, weights, self.mean, evidence)
         shares, vectors = anchored_spectrum(self.mean, evidence, self.trust)
-        values = shares * trace[:, None]
+        by_chain = weights.unflatten(1, (-1, log_traces.shape[1])).sum(1)
+        values = shares * (by_chain * log_traces).sum(1, keepdim=True).exp()
         beam = vectors[..., 0]
         losses = sampled_losses(samples, beam)
-        expected, bound = (losses * weights).sum(1), self._bound(losses, sparsity)
+        expected, bound = (losses * weights).sum(1), self.sceptics.bound(losses, weights, doubt)
         confidence = self._confidence(expected, bound, sparsity.mean(1), beam, evidence)
-        energy = misfit(self.likelihood, evidence, (vectors * shares[:, None].sqrt()).mH)
+        rows = (vectors * shares[:, None].sqrt()).mH
+        energy = misfit(self.likelihood, evidence, rows)
         moved = fits_no_fixed_channel(energy, evidence, self.context.rank)
         moved &= self.lead < tuning.CLEAR_LEAD  # else only the chains are stuck
         moved, site = moved | (self.deficit > tuning.DISCREDITED), self.context.site.confidence
@@ -114,18 +106,6 @@ class PosteriorMean:
         score = Score.of(self.likelihood, predicted, evidence)
         self.deficit, self.lead = score.deficit(self.deficit), score.lead(self.lead)
 
-    def _by_group(self, values: Tensor) -> list[Tensor]:
-        """Of (trials, samples, …): the sceptics' samples, and the other chains'."""
-        by_chain = values.unflatten(1, (-1, len(self.sceptical)))
-        return [part.flatten(1, 2) for part in by_chain.tensor_split([self.sceptics], 2)]
-
-    def _bound(self, losses: Tensor, sparsity: Tensor) -> Tensor:
-        """On the loss. While the sceptics still find the channel rich, only those few count."""
-        own, seen = self._by_group(losses)[0], self._by_group(sparsity)[0]
-        rich = seen.mean(1) < tuning.RICH_SPARSITY
-        sceptics = upper_quantile(own).where(rich, upper_quantile(own, COVERAGE))
-        return sceptics.maximum(upper_quantile(losses, COVERAGE))
-
     def _sharpened(self) -> Evidence:
         """Once the reports have cornered the chains, those can bear sharper ones."""
         _, rank, _, antennas = self.channels.shape
@@ -135,22 +115,18 @@ class PosteriorMean:
         sharpening = share.clamp(1, tuning.SHARPENING)
         return Evidence.of(self.record, self.level, self.context, sharpening)
 
-    def _sample(self, evidence: Evidence) -> tuple[Tensor, list[Chains]]:
-        rounds, trial = evidence.record.rounds, self.trial_prior
-        if rounds > tuning.SECTOR_ROUNDS and self.context.settings.ceq_db is None:
-            trial = TrialPrior(trial.angular_share, trial.tilt)
+    def _sample(self, evidence: Evidence, unprobed: Tensor) -> tuple[Tensor, list[Chains]]:
+        rounds, rank = evidence.record.rounds, self.channels.shape[1]
+        trial = replace(self.trial_prior, tilt=self.sceptics.tilt(unprobed))
+        believers = ~self.sceptics.mask
         if self.history:
             trial = replace(
                 trial,
-                angular_share=self.history.angular_share(self.trust[:, None] * ~self.sceptical),
-                precision=self.channels.shape[1] * self.history.precision(self.trust),
-                has_history=self.history.present[:, None] & ~self.sceptical,
+                angular_share=self.history.angular_share(self.trust[:, None] * believers),
+                precision=rank * self.history.precision(self.trust),
+                has_history=self.history.present[:, None] & believers,
             )
-        count = (
-            tuning.TRAJECTORIES
-            + tuning.EARLY_TRAJECTORIES // (rounds + 2)
-            + (self.channels.shape[1] == 1)
-        )
+        count = tuning.TRAJECTORIES + tuning.EARLY_TRAJECTORIES // (rounds + 2) + (rank == 1)
         warm_up = int(tuning.WARM_UP_SHARE * count)
         sampling = Sampling(self.context, evidence, self.step_size, tuning.LEAPFROG_STEPS)
         posterior = Posterior(self.likelihood, self.prior, trial, evidence, self.channels)

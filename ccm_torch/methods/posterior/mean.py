@@ -8,14 +8,6 @@ from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.evidence import Evidence
 
 
-def sample_weights(sparsity: Tensor, sceptical: Tensor, trust: Tensor) -> Tensor:
-    """(trials, samples). The sceptics are there for the bound, and count for less in the mean."""
-    weights = (tuning.SPARSE_LEAN * sparsity).softmax(1).unflatten(1, (-1, len(sceptical)))
-    share = tuning.SCEPTICS_WEIGHT * (1 - trust[:, None, None])
-    weights = torch.where(sceptical, share * weights, weights).flatten(1)
-    return weights / weights.sum(1, keepdim=True)
-
-
 def steadied_mean(samples: Tensor, weights: Tensor, earlier: Tensor, evidence: Evidence) -> Tensor:
     """Of HᴴH. A noisy report changes the posterior little, so earlier samples still count."""
     rows = (samples * weights.sqrt()[..., None, None]).flatten(1, 2).to(earlier.dtype)

@@ -110,13 +110,13 @@ class Prior:
         if with_energy:
             energy = -logits.logsumexp(1).view(trials, chains) * trial.angular_share[..., 0]
 
-        if trial.sector_leads is not None and trial.first_sector is not None:
-            chances = torch.bmm(shares, trial.sector_leads).softmax(2)
+        if trial.sector_logits is not None and trial.first_sector is not None:
+            chances = (shares @ trial.sector_logits).softmax(2)
             first = (chances * trial.first_sector).sum(2, keepdim=True)
-            slope.baddbmm_(chances * (first / (first + tuning.SECTOR_DOUBT)), trial.sector_leads.mT)
-            energy = (
-                None if energy is None else energy - (first[..., 0] + tuning.SECTOR_DOUBT).log()
-            )
+            doubted = first + tuning.SECTOR_DOUBT
+            misses = chances.sub_(trial.first_sector).mul_(first / doubted)
+            slope.view(trials * chains, -1).addmm_(misses.flatten(0, 1), trial.sector_logits.T)
+            energy = None if energy is None else energy - doubted[..., 0].log()
 
         slope = slope.sub_((slope * shares).sum(2, keepdim=True)).unsqueeze(1).div_(total)
         if rank > 1:
@@ -137,8 +137,8 @@ class TrialPrior:
     """What differs from trial to trial, and from chain to chain."""
 
     angular_share: Tensor  # (trials, chains or 1, 1)
-    tilt: Tensor | float = 0.0  # (chains,): the weight of sparsity s falls by exp(−tilt · s)
-    sector_leads: Tensor | None = None  # (trials, grid, sectors): each one's lead on the first
+    tilt: Tensor | float = 0.0  # (trials, chains): the weight of sparsity s falls by exp(−tilt · s)
+    sector_logits: Tensor | None = None  # (grid, sectors): of each being the best, per beam
     first_sector: Tensor | None = None  # (trials, 1, sectors): 1 at the first pilot's
     precision: Tensor | None = None  # of a history's Gaussian term
     has_history: Tensor | None = None  # (trials, chains): those that take it

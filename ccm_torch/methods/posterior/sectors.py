@@ -15,14 +15,13 @@ def first_sector(context: Context) -> Tensor | None:
     return spanned.float() if chosen and spanned is not None else None
 
 
-def sector_leads(context: Context, beams: Tensor, first: Tensor) -> Tensor:
-    """(trials, grid, sectors): from the shares of `beams` to each sector's lead on the `first`."""
+def sector_logits(context: Context, beams: Tensor) -> Tensor:
+    """(grid, sectors): from the shares of `beams` to the logits of each sector being the best."""
     sectors = sector_pilots(context.panel, context.ports)[:, : len(beams)].to(beams.device)
     beams = beams.to(sectors.dtype)
     # Least squares, and exact where each row of the panel has its own port.
     likeness = (beams.mH @ beams).abs().square()
     ridged = likeness + 1e-9 * torch.eye(len(likeness), device=beams.device)
     inside = (beams.mH @ sectors).abs().square().sum(2).T
-    weights = (torch.linalg.solve_ex(ridged, inside).result * beams.shape[1] / len(beams)).float()
-    leads: Tensor = weights - (first @ weights.T)[..., None]
-    return tuning.SECTOR_SHARPNESS * leads * first.sum(1)[:, None, None]
+    weights: Tensor = torch.linalg.solve_ex(ridged, inside).result * beams.shape[1] / len(beams)
+    return tuning.SECTOR_SHARPNESS * weights.float().contiguous()
