@@ -25,11 +25,12 @@ STUCK_MARGIN = 3.0  # standard deviations of the reports' energy above the media
 
 # The bound, and the score of a report against its prediction
 WARY_QUANTILE = 0.95  # of losses from so few chains that the truth passes them more often
-CHANCE_SPREAD = 0.8  # the least standard deviation of the log CQI under chance
+CHANCE_SPREAD = 0.4  # the least standard deviation of the log CQI under chance
+CQI_SHARE = 0.5  # of its nats that count, as the errors of one round and the next are alike
 SURPRISE_FLOOR = 0.18  # an error of the log CQI under this is no surprise, however exact the CQI
-OUTLIERS = 0.02  # the share of reports that follow chance even where the model holds
-DISCREDITED = 6.5  # nats lost to chance, past which the bound is withdrawn
-LEEWAY = 0.15  # nats a report that may be lost for ever, as good pilots are hard to predict
+OUTLIERS = 0.05  # the share of reports that follow chance even where the model holds
+DISCREDITED = 3.7  # nats lost to chance, past which the bound is withdrawn
+LEEWAY = 0.1  # nats a report that may be lost for ever, as good pilots are hard to predict
 CLEAR_LEAD = 1.5  # nats a PMI, over which a misfit is not taken for motion
 
 # `posterior`
@@ -66,7 +67,8 @@ RICH_SPARSITY = 0.85  # urban channels lie above
 # Its test for motion, which pilots that follow the estimate hide from the score
 FAINT_GAIN = 0.25  # over a random beam's; the mean of a few samples fills in deeper nulls,
 FAINT_WEIGHT = 1 / 3  # so such reports count for less
-FEWEST_REPORTS = 12  # any channel can be bent to fewer
+FEWEST_REPORTS = 12  # any channel can be bent to fewer,
+LAYERED_WORTH = 0.75  # and one of a higher rank counts for so much of them
 MEAN_SPREAD = 0.1  # by which the mean of a few samples misses a log CQI
 EXACT_MISFIT = 0.3  # per report, which a fixed channel stays under; the next three add to it
 UNKNOWN_RANK_MISFIT, ROUNDING_MISFIT, NOISE_MISFIT = 0.1, 0.3, 0.7

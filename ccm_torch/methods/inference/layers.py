@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 
 from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.record import Record
+from ccm_torch.methods.protocols import Context
 from ccm_torch.nr.catalogue import Catalogue
 from ccm_torch.nr.rates import (
     Entries,
@@ -76,6 +77,26 @@ def _leads(book: Tensor, grids: Sequence[Tensor], rows: Tensor, snr: Tensor) -> 
         errors = MmseReceiver(gram, snr[:, scouts]).error_product
         leads.append((errors.amin(2, keepdim=True) / errors).amax(1))
     return torch.cat(leads, 1)
+
+
+def layered_merits(
+    context: Context, rank: int, received: Tensor, sinr: Tensor
+) -> tuple[Tensor, Tensor]:
+    """What a UE would report at that rank, on all codewords, as `LayeredFit` takes it.
+
+    `received` is (trials, rows, cases, ports). Gives each codeword's merit as a share of the best
+    one's, (codewords, trials, cases), and the gain for the best one's CQI.
+    """
+    catalogue, indexed = context.catalogue, bool(context.settings.cqi_table)
+    book = catalogue.precoders.split_with_sizes(catalogue.counts)[rank - 1][..., :rank]
+    gram = layer_gram(layers_of(as_rows(received), as_columns(book.to(received.dtype))))
+    gains = reduce(torch.add, [gram[layer, layer] for layer in range(rank)]) + 1e-9
+    sinr = (sinr if indexed else torch.full_like(sinr, tuning.ASSUMED_SINR))[..., None]
+    snr = sinr * rank / gains.amax(2, keepdim=True)
+    rates = MmseReceiver(gram, snr).summed_rate / rank
+    best, chosen = rates.max(2, keepdim=True)
+    gain = best.expm1().clamp_min(FAINTEST) / snr if indexed else gains.gather(2, chosen)
+    return ((rates - best) * (1 + 1 / sinr)).exp().permute(2, 0, 1), gain[..., 0]
 
 
 class LayeredFit:

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.evidence import Evidence
+from ccm_torch.methods.inference.layers import layered_merits
 from ccm_torch.methods.inference.likelihood import Likelihood
+from ccm_torch.methods.protocols import Context
 
 
 @dataclass(frozen=True)
@@ -20,28 +22,35 @@ class Score:
     surprise: Tensor  # the squared error of its log CQI over the predicted variance, or NaN
 
     @classmethod
-    def of(cls, likelihood: Likelihood, predicted: Tensor, evidence: Evidence) -> Self:
+    def of(
+        cls, context: Context, likelihood: Likelihood, predicted: Tensor, evidence: Evidence
+    ) -> Self:
         """`predicted` is H times the newest pilot: (trials, rank, chains, ports)."""
         record, (gain, leads) = evidence.record, likelihood.leads_of(predicted.contiguous())
-        gain, leads = gain[..., 0] + evidence.floor[..., -1], leads[..., 0]
-        best = gain + leads.amax(0)
-        # The PMI's chances are a soft maximum of the mean gains, as soft as the chains differ.
-        spread = ((gain + leads) / best).var(2).mean(0) / 2 + evidence.sharpness[:, 0, -1] ** -2
-        logits = (leads / best).mean(2) * spread.rsqrt() + likelihood.log_counts
-        of_pmi = likelihood.log_counts.logsumexp(0) - logits.logsumexp(0)
+        best = gain[..., 0] + evidence.floor[..., -1] + leads[..., 0].amax(0)
+        merits = (gain + leads)[..., 0] / best
+        of_pmi = _pmi_nats(merits, merits[0], likelihood.log_counts, evidence)
+        for rank in range(2, record.max_rank + 1):
+            own = record.ri[:, -1] == rank
+            merits = layered_merits(context, rank, predicted, record.sinr[:, -1:])[0]
+            reported = merits.take_along_dim((record.pmi[:, -1] * own)[None, :, None], 0)[0]
+            evenly = torch.zeros_like(merits[:, :1, 0])
+            of_pmi = _pmi_nats(merits, reported, evenly, evidence).where(own, of_pmi)
 
         error = evidence.expected[:, 0, -1] - best.log().mean(1)
         error = error * (error * record.open_end[:, -1] >= 0)
         own, noise = best.log().var(1), 1 / evidence.cqi_weight[:, 0, -1]
         variance = 2 * own + noise  # so few chains know their own spread only roughly
-        of_cqi = _log_student(error, variance) - _by_chance(evidence)
-        nats = of_pmi + of_cqi.where(noise.isfinite() & (record.open_end[:, -1] == 0), 0.0)
+        of_cqi = tuning.CQI_SHARE * (_log_student(error, variance) - _by_chance(evidence))
+        # Pilots aim at the chains' own idea of a second layer, so they overrate its CQI.
+        single = (record.ri[:, -1] == 1) & noise.isfinite()
+        nats = of_pmi + of_cqi.where(single & (record.open_end[:, -1] == 0), 0.0)
         # No single report may count for too much.
         nats = (nats.exp() * (1 - tuning.OUTLIERS) + tuning.OUTLIERS).log()
-        judged = record.received[:, -1] & (record.ri[:, -1] == 1) & record.received[:, :-1].any(1)
+        judged = record.received[:, -1] & record.received[:, :-1].any(1)
         surprise = error.square() / (own + noise.clamp_min(tuning.SURPRISE_FLOOR**2))
         nats, of_pmi = (part.where(judged, 0.0).nan_to_num(0, 0, 0) for part in (nats, of_pmi))
-        return cls(nats, of_pmi, surprise.where(judged & noise.isfinite(), torch.nan))
+        return cls(nats, of_pmi, surprise.where(judged & single, torch.nan))
 
     def deficit(self, earlier: Tensor) -> Tensor:
         """Page's CUSUM: the nats that the predictions have lost to chance since they last led."""
@@ -50,6 +59,13 @@ class Score:
     def lead(self, earlier: Tensor) -> Tensor:
         """A running mean of the PMIs' nats."""
         return earlier + tuning.SURPRISE_RATE * (self.of_pmi - earlier) * (self.nats != 0)
+
+
+def _pmi_nats(merits: Tensor, reported: Tensor, log_counts: Tensor, evidence: Evidence) -> Tensor:
+    """The PMI's chances are a soft maximum of the mean merits, as soft as the chains differ."""
+    spread = merits.var(2).mean(0) / 2 + evidence.sharpness[:, 0, -1] ** -2
+    logits = (merits - reported).mean(2) * spread.rsqrt() + log_counts
+    return log_counts.logsumexp(0) - logits.logsumexp(0)
 
 
 def _by_chance(evidence: Evidence) -> Tensor:

@@ -91,7 +91,7 @@ class PosteriorMean:
         expected, bound = (losses * weights).sum(1), self.sceptics.bound(losses, weights, doubt)
         confidence = self._confidence(expected, bound, sparsity.mean(1), beam, evidence)
         rows = (vectors * shares[:, None].sqrt()).mH
-        energy = misfit(self.likelihood, evidence, rows)
+        energy = misfit(self.context, self.likelihood, evidence, rows)
         moved = fits_no_fixed_channel(energy, evidence, self.context.rank)
         moved &= self.lead < tuning.CLEAR_LEAD  # else only the chains are stuck
         moved, site = moved | (self.deficit > tuning.DISCREDITED), self.context.site.confidence
@@ -103,7 +103,7 @@ class PosteriorMean:
 
     def _score(self, evidence: Evidence) -> None:
         predicted = times(self.channels, evidence.record.pilots[:, -1].mT)
-        score = Score.of(self.likelihood, predicted, evidence)
+        score = Score.of(self.context, self.likelihood, predicted, evidence)
         self.deficit, self.lead = score.deficit(self.deficit), score.lead(self.lead)
 
     def _sharpened(self) -> Evidence:

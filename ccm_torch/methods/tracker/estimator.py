@@ -57,7 +57,7 @@ class Tracker:
         earlier = self.seen[..., self.seen.shape[3] - (record.rounds - 1) * ports :]
         fresh = context.streams.normal(*earlier.shape[1:3], ports, dtype=earlier.dtype)
         seen = process.extended(earlier, fresh)
-        score = Score.of(self.likelihood, seen[..., -ports:], evidence)
+        score = Score.of(context, self.likelihood, seen[..., -ports:], evidence)
         self.deficit = score.deficit(self.deficit)
 
         sampling = Sampling(context, evidence, self.step_size, tuning.WINDOW_STEPS)
