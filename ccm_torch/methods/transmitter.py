@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.batch import all_finite, choose
-from ccm_torch.core.linalg import orthonormalised, squared_norm
+from ccm_torch.core.linalg import orthonormalised, squared_norm, trace
 from ccm_torch.core.streams import Streams
 from ccm_torch.methods import tuning
 from ccm_torch.methods.holding import checked
+from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Context, Estimate, PilotDesign, Report
 from ccm_torch.methods.reader import Reading, Transmission
 from ccm_torch.methods.shared_pilots import SharedPilots
@@ -36,7 +37,7 @@ class Transmitter:
         self.wanted = self.power  # by each user; a shared pilot gets the least
         if settings.cqi_table:
             top = CqiScale(settings.cqi_table, self.power.device).edges[-2]
-            self.target_sinr = self.power * top / tuning.HEADROOM
+            self.target_sinr = self.highest_sinr = self.power * top / tuning.HEADROOM
 
     @property
     def transmission(self) -> Transmission:
@@ -84,6 +85,10 @@ class Transmitter:
         unknown = squared_norm(pilot) / squared_norm(report.pilot)
         expected = report.cqi * change.where(change > 0, unknown)
         expected = expected * torch.where(report.cqi_interval[1].isinf(), tuning.TOP_EXCESS, 1.0)
-        power = (self.target_sinr / expected).clamp(WEAKEST, 1.0)
+        # Backing off for a lower rank must not drown the pilot in the noise floor.
+        noise = power_ratio(self.context.settings.snr_db) / self.context.panel.size
+        audible = (tuning.NOISE_MARGIN * noise * trace(estimate.covariance) / new).nan_to_num(0, 0)
+        power = audible.clamp(self.target_sinr / expected, self.highest_sinr / expected)
+        power = power.clamp(WEAKEST, 1.0)
         self.wanted = power.where(report.received & (power > 0), self.wanted)
         self.power = self.wanted.view(-1, self.audience).amin(1).repeat_interleave(self.audience)

@@ -104,6 +104,7 @@ HEADROOM = 10**0.7  # aimed for, under the top of the CQI table
 TOP_EXCESS = 3.0  # a CQI at the top may be far over it
 RANK_ONE_SINRS = (1.0, 2.5)  # the least that is aimed for, and the most after a higher rank
 BACKING_OFF = 0.7  # towards those, as a report of rank 1 says far more than one of a higher rank
+NOISE_MARGIN = 100.0  # the gain over the noise floor's at which backing off stops
 
 # The paper's method, beyond the paper
 MOST_FAILURES = 3  # in a row; then a trial is given up, as each costs every safeguard
