@@ -12,7 +12,7 @@ PMI_NOISE = 0.4  # variance of a rival's relative lead, per unit of noise share;
 CQI_INFLATION = 1.7  # of the largest of many noisy gains, per root of the noise share
 UNKNOWN_RANK_AVERAGING = 8  # a wide band averages the noise at least as so many antennas would
 NEIGHBOUR_LIKENESS = 0.7  # |vᴴv₀|² over this holds the codewords next to v₀ on the grid
-SHORTLIST = 16  # codewords per report of a higher rank: the reported one, and its strongest rivals
+SHORTLIST = 32  # codewords per report of a higher rank: the reported one, and its strongest rivals
 SCOUTS = 8  # the chains that look for those, each on one of the catalogue's sparse grids
 ASSUMED_SINR = 10.0  # per layer, where a real-valued CQI does not tell it
 
@@ -72,6 +72,7 @@ LAYERED_WORTH = 0.75  # and one of a higher rank counts for so much of them
 MEAN_SPREAD = 0.1  # by which the mean of a few samples misses a log CQI
 EXACT_MISFIT = 0.3  # per report, which a fixed channel stays under; the next three add to it
 UNKNOWN_RANK_MISFIT, ROUNDING_MISFIT, NOISE_MISFIT = 0.1, 0.3, 0.7
+LAYERED_MISFIT = 0.5  # more for a report of a higher rank, at most: chains stick on those
 CHANCE_MISFIT = 6.0  # on the sum
 
 # `tracker`

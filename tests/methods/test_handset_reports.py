@@ -38,6 +38,13 @@ def test_the_power_is_steered_off_the_top_of_the_table_and_never_over_the_first(
     assert precision(channel, estimate).mean() > 0.93
 
 
+def test_backing_off_for_rank_1_does_not_drown_the_pilot_in_the_noise_floor():
+    handsets = {"cqi_table": 2, "max_rank": 2, "data_snr_db": 30, "snr_db": 20}
+    found = study(few_paths(16, rows=2), methods="posterior", rounds=14, **handsets)["posterior"]
+    reached, bound = (found[name][:, -1] for name in ("beam_precision", "precision_bound"))
+    assert reached.mean() > 0.88 and np.mean(reached >= bound) >= 0.85
+
+
 def test_index_0_is_a_report():
     results = study(few_paths(6), methods="posterior", cqi_table=1, data_snr_db=-30, rounds=12)
     assert (results["posterior"]["status"] == Status.SOLVED).all()

@@ -92,8 +92,7 @@ class PosteriorMean:
         confidence = self._confidence(expected, bound, sparsity.mean(1), beam, evidence)
         rows = (vectors * shares[:, None].sqrt()).mH
         energy = misfit(self.context, self.likelihood, evidence, rows)
-        moved = fits_no_fixed_channel(energy, evidence, self.context.rank)
-        moved &= self.lead < tuning.CLEAR_LEAD  # else only the chains are stuck
+        moved = fits_no_fixed_channel(energy, evidence, self.context.rank, self.lead)
         moved, site = moved | (self.deficit > tuning.DISCREDITED), self.context.site.confidence
         return Estimate(
             hermitian((vectors * values[:, None]) @ vectors.mH),

@@ -37,8 +37,11 @@ def misfit(context: Context, likelihood: Likelihood, evidence: Evidence, rows: T
     return ((lost + missed) * torch.where(faint, tuning.FAINT_WEIGHT, 1.0)).sum((1, 2))
 
 
-def fits_no_fixed_channel(misfit: Tensor, evidence: Evidence, rank: int | None) -> Tensor:
-    reports = evidence.record.received.sum(1)
+def fits_no_fixed_channel(
+    misfit: Tensor, evidence: Evidence, rank: int | None, lead: Tensor
+) -> Tensor:
+    """Where the PMIs' predictions `lead` chance, a misfit may only mean that chains are stuck."""
+    reports, layered = evidence.record.received.sum(1), (evidence.record.ri > 1).sum(1)
     noise = tuning.NOISE_MISFIT * evidence.blur / (1 - evidence.blur).square()
     usual = (
         tuning.EXACT_MISFIT
@@ -46,5 +49,8 @@ def fits_no_fixed_channel(misfit: Tensor, evidence: Evidence, rank: int | None) 
         + tuning.ROUNDING_MISFIT * evidence.coarseness
         + noise
     )
-    worth = reports - (1 - tuning.LAYERED_WORTH) * (evidence.record.ri > 1).sum(1)
-    return (worth >= tuning.FEWEST_REPORTS) & (misfit > usual * reports + tuning.CHANCE_MISFIT)
+    allowed = (
+        usual * reports + tuning.CHANCE_MISFIT + layered * lead.clamp(0, tuning.LAYERED_MISFIT)
+    )
+    worth = reports - (1 - tuning.LAYERED_WORTH) * layered
+    return (worth >= tuning.FEWEST_REPORTS) & (misfit > allowed) & (lead < tuning.CLEAR_LEAD)
