@@ -108,9 +108,8 @@ class PosteriorMean:
     def _sharpened(self) -> Evidence:
         """Once the reports have cornered the chains, those can bear sharper ones."""
         _, rank, _, antennas = self.channels.shape
-        share = self.record.received.sum(1, keepdim=True) / (
-            tuning.CORNERED * max(rank, 2) * antennas
-        )
+        single = (self.record.received & (self.record.ri == 1)).sum(1, keepdim=True)
+        share = single / (tuning.CORNERED * max(rank, 2) * antennas)
         sharpening = share.clamp(1, tuning.SHARPENING)
         return Evidence.of(self.record, self.level, self.context, sharpening)
 
