@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ccm_torch.methods import tuning
-from ccm_torch.methods.inference.confidence import upper_quantile, weighted_quantile
+from ccm_torch.methods.inference.confidence import COVERAGE, upper_quantile, weighted_quantile
 
 
 class Sceptics:
@@ -45,5 +45,6 @@ class Sceptics:
     def bound(self, losses: Tensor, weights: Tensor, doubt: Tensor) -> Tensor:
         """On the loss: that of the other chains, raised towards the sceptics' by the `doubt`."""
         own, others = self.parted(losses)
-        bound = weighted_quantile(others, self.parted(weights)[1], tuning.SURE_QUANTILE)
-        return bound + doubt * (upper_quantile(own) - bound).clamp_min(0)
+        bound = weighted_quantile(others, self.parted(weights)[1], COVERAGE)
+        share = tuning.LEAST_DOUBT + (1 - tuning.LEAST_DOUBT) * doubt
+        return bound + share * (upper_quantile(own) - bound).clamp_min(0)
