@@ -96,6 +96,7 @@ EARLY_PUSH = 0.2  # on the log Doppler, per unit of lag
 FIRST_WHITE_SHARE, WHITE_GAIN = 0.1, 0.03  # of R; it is then learnt, in steps on its log
 MEMORY_SHARE = 0.75  # of the prior that older reports make up, for a user who stands
 JUMP, JUMP_DRIFT = 4.0, 2.0  # it restarts once the surprises over the second sum to the first
+KEPT_AT_JUMP = 0.15  # of R, in case the alarm was false
 
 # Pilots and their power
 DROWNING_ERROR = 1.5  # under an error this far over the signal, early estimates mislead the pilots

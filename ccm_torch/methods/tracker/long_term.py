@@ -95,7 +95,7 @@ class LongTerm:
 
     def restart(self, trials: Tensor) -> None:
         """After a sudden change, what is known of those trials may or may not still hold."""
-        start = (self.recent + self.white) / 2
+        start = self.white + tuning.KEPT_AT_JUMP * (self.recent - self.white)
         means = (self.recent, self.learnt, self.settled)
         self.recent, self.learnt, self.settled = (choose(trials, start, mean) for mean in means)
         self.sample_count = self.sample_count * ~trials
