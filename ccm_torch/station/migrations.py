@@ -23,6 +23,7 @@ ADDED = tuple(
     for name in (
         "deficit",
         "lead",
+        "scales",
         "memory",
         "motion.excess",
         "long_term.white_share",

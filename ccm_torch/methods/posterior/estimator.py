@@ -28,7 +28,17 @@ from ccm_torch.methods.protocols import Context, Estimate, Report
 class PosteriorMean:
     """Samples H, (rank, antennas), given the reports. It needs no bound on the scale of C."""
 
-    STATE = ("channels", "record", "level", "step_size", "trust", "mean", "deficit", "lead")
+    STATE = (
+        "channels",
+        "record",
+        "level",
+        "scales",
+        "step_size",
+        "trust",
+        "mean",
+        "deficit",
+        "lead",
+    )
     SETTINGS = ("chains", "best_sector", "site")
     takes_higher_ranks, history_use = True, "prior"
 
@@ -47,6 +57,7 @@ class PosteriorMean:
             self.trust = self.history.trust()
         self.deficit = self.lead = torch.zeros_like(self.trust)
         self.level = context.first_pilot.real.new_full((trials,), torch.nan)  # log(g₀ / η)
+        self.scales = self.trust.new_ones(trials, settings.chains)  # each one's gains over that
         self.step_size = torch.full_like(self.trust, tuning.FIRST_STEP_SIZE)
         self.mean = context.first_pilot.new_zeros(trials, antennas, antennas)  # at trace 1
         self.sceptics = Sceptics(settings.chains, rank, antennas, device)
@@ -73,6 +84,7 @@ class PosteriorMean:
         log_traces = as_reals(chains.value).square().sum((1, 3)).log() - log_scales
         log_traces = log_traces - self.level[:, None]
         self.level = self.level + log_scales.mean(1)
+        self.scales = (log_scales - log_scales.mean(1, keepdim=True)).exp()
 
         samples = samples * squared_norm(samples).rsqrt()[..., None, None]
         by_rows = samples.transpose(1, 2).contiguous()
@@ -102,6 +114,7 @@ class PosteriorMean:
 
     def _score(self, evidence: Evidence) -> None:
         predicted = times(self.channels, evidence.record.pilots[:, -1].mT)
+        predicted = predicted * self.scales.rsqrt()[:, None, :, None]
         score = Score.of(self.context, self.likelihood, predicted, evidence)
         self.deficit, self.lead = score.deficit(self.deficit), score.lead(self.lead)
 
