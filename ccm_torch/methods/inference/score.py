@@ -32,7 +32,8 @@ class Score:
         of_pmi = _pmi_nats(merits, merits[0], likelihood.log_counts, evidence)
         for rank in range(2, record.max_rank + 1):
             own = record.ri[:, -1] == rank
-            merits = layered_merits(context, rank, predicted, record.sinr[:, -1:])[0]
+            merits, layered = layered_merits(context, rank, predicted, record.sinr[:, -1:])
+            best = layered.where(own[:, None], best)
             reported = merits.take_along_dim((record.pmi[:, -1] * own)[None, :, None], 0)[0]
             evenly = torch.zeros_like(merits[:, :1, 0])
             of_pmi = _pmi_nats(merits, reported, evenly, evidence).where(own, of_pmi)
@@ -43,14 +44,15 @@ class Score:
         variance = 2 * own + noise  # so few chains know their own spread only roughly
         of_cqi = tuning.CQI_SHARE * (_log_student(error, variance) - _by_chance(evidence))
         # Pilots aim at the chains' own idea of a second layer, so they overrate its CQI.
-        single = (record.ri[:, -1] == 1) & noise.isfinite()
-        nats = of_pmi + of_cqi.where(single & (record.open_end[:, -1] == 0), 0.0)
+        single, rated = record.ri[:, -1] == 1, noise.isfinite()
+        nats = of_pmi + of_cqi.where(single & rated & (record.open_end[:, -1] == 0), 0.0)
         # No single report may count for too much.
         nats = (nats.exp() * (1 - tuning.OUTLIERS) + tuning.OUTLIERS).log()
+        nats = nats * min(1, predicted.shape[2] / tuning.STEADY_CHAINS)
         judged = record.received[:, -1] & record.received[:, :-1].any(1)
         surprise = error.square() / (own + noise.clamp_min(tuning.SURPRISE_FLOOR**2))
         nats, of_pmi = (part.where(judged, 0.0).nan_to_num(0, 0, 0) for part in (nats, of_pmi))
-        return cls(nats, of_pmi, surprise.where(judged & single, torch.nan))
+        return cls(nats, of_pmi, surprise.where(judged & rated, torch.nan))
 
     def deficit(self, earlier: Tensor) -> Tensor:
         """Page's CUSUM: the nats that the predictions have lost to chance since they last led."""
