@@ -31,8 +31,10 @@ class Motion:
         """A factor on the odds of the loss, as the samples take the learnt Doppler for certain.
 
         It is least sure after few `reports`, and too low where the surprises exceed the usual.
+        Signs of a sudden change count here well before they suffice for a restart.
         """
         unsure = 1 + tuning.DOPPLER_ALLOWANCE * self._moving / (1 + reports / tuning.WINDOW)
+        unsure = unsure * (2 * self.excess / tuning.JUMP).clamp_max(4).square().exp()
         return unsure * (self.surprise / tuning.USUAL_SURPRISE).clamp_min(1).square()
 
     def has_jumped(self, surprise: Tensor) -> Tensor:
