@@ -39,8 +39,8 @@ def look_like_indices(cqi: Array) -> bool:
 def status_cautions(statuses: Array, settings: MethodSettings) -> Iterator[str]:
     if (statuses == Status.MOVED).any():
         yield (
-            "the reports say that a channel has moved, which only the method 'tracker' follows, "
-            "and only so fast; or they do not answer the pilots. The bound is withdrawn"
+            "the bound is withdrawn: a channel has moved, or the reports do not answer the pilots. "
+            "Only the method 'tracker' follows a user who moves, at up to a few km/h"
         )
     if (statuses == Status.RELAXED).any() and not settings.declares_noise:
         yield (

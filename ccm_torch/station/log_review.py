@@ -12,10 +12,12 @@ from ccm_torch.methods.names import resolve_method
 from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Abilities
 from ccm_torch.methods.settings import MethodSettings
+from ccm_torch.methods.tuning import WINDOW
 from ccm_torch.station.replay import LogReplay, last_statuses, least_traces
 
 JUDGE = "posterior"  # its samples can tell reports that fit no fixed channel
 CHECKED_TRIALS, CHECKED_ROUNDS = 4, 40
+USELESS_BOUND = 0.1
 CLEARLY_BETTER = 10.0  # in the reports' energy; chance gives a few units
 
 
@@ -40,6 +42,8 @@ def review(recording: LogReplay, results: dict[str, Array], device: torch.device
     if moved:
         cause = _UNPREDICTABLE if Abilities.of(estimator).predicts else _MOVED
         yield f"the reports of {moved} of {status.size} trials {cause}. The bound is withdrawn"
+    elif Abilities.of(estimator).predicts and _promises_nothing(results):
+        yield f"the reports of most trials {_UNPREDICTABLE}"
     if relaxed := int((status == Status.RELAXED).sum()):
         if not settings.declares_noise:
             yield (
@@ -70,6 +74,12 @@ _MOVED = (
     "fit no fixed channel: if the users moved, use --method tracker; "
     "else check that each report meets its own pilot, and state any noise"
 )
+
+
+def _promises_nothing(results: dict[str, Array]) -> bool:
+    """The tracker takes a wrong log for a very fast user, whom its model explains."""
+    bounds, rounds = results.get("precision_bound"), results["status_by_round"].shape[-1]
+    return bounds is not None and rounds >= WINDOW and (bounds < USELESS_BOUND).mean() > 0.5
 
 
 def _noisy_excess(settings: MethodSettings) -> float:

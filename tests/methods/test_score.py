@@ -52,7 +52,29 @@ def test_a_shuffled_log_of_rank_2_is_flagged_and_the_correct_one_is_not(ccm, tab
 
 
 def test_the_tracker_takes_a_shuffled_log_for_a_fast_user_and_promises_little(ccm):
-    assert np.median(correct_and_shuffled(ccm, "tracker")[0]["precision_bound"]) < 0.1
+    found, errors = correct_and_shuffled(ccm, "tracker")
+    assert np.median(found["precision_bound"]) < 0.1 and "than chance" in errors
+
+
+def test_the_tracker_withdraws_its_bound_where_every_round_has_a_new_channel():
+    track = few_paths(12 * 25).view(12, 25, 1, 32)
+    found = study(track, "trial,round,ue,antenna", methods="tracker")["tracker"]
+    flagged = found["status"] == Status.MOVED
+    assert flagged.any() and not found["precision_bound"][flagged].any()
+
+
+@pytest.mark.parametrize("settings", [{"ports": 2}, {"chains": 4}])
+def test_few_ports_or_chains_do_not_pass_for_motion(settings):
+    found = study(few_paths(12, rows=2), methods="posterior", rounds=18, **settings)["posterior"]
+    assert (found["status"] == Status.MOVED).any(1).sum() <= 1
+
+
+def test_the_tracker_notices_a_sudden_change_from_reports_of_rank_2():
+    channel = few_paths(12, rows=2)
+    track = np.stack([channel] * 20 + [channel.roll(1, 0)] * 8, 1)
+    handsets = {"max_rank": 2, "data_snr_db": 30}
+    found = study(track, "trial,round,ue,antenna", methods="tracker", **handsets)["tracker"]
+    assert found["precision_bound"][:, -3:].mean() < 0.6 * found["precision_bound"][:, 18].mean()
 
 
 @pytest.mark.parametrize("spoil", [np.conj, lambda past: np.roll(past, 1, 0)])
