@@ -64,6 +64,15 @@ def test_moving_channels_calibrate_the_trackers_bound_to_hold_nine_times_in_ten(
     assert found.posterior_bound == shipped.posterior_bound
 
 
+def test_a_fit_without_the_bound_writes_no_weights_and_may_be_repeated(ccm, monkeypatch):
+    monkeypatch.setattr(search, "changes_to_try", lambda *_: [("pilots.reference_boost", 0.01)])
+    np.save("h.npy", rayleigh(24, 1, 32).numpy())
+    fit = ("fit", "--channels", "h.npy", "--rounds", 2, "--workers", 1, "--no-bound")
+    assert ccm(*fit)[0] == ccm(*fit)[0] == 0
+    assert "[confidence]" not in Path("site.toml").read_text()
+    assert ccm(*fit, "--no-search")[0] == 2
+
+
 def test_a_constant_keeps_its_released_name():
     Path("s.toml").write_text("[tracker]\neagerness = 3")
     assert read_site(Path("s.toml")).tracker.innovation_weight == 3
