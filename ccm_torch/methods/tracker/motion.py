@@ -40,9 +40,9 @@ class Motion:
     def has_jumped(self, surprise: Tensor) -> Tensor:
         """Page's test for a sudden change, on the surprises. It then starts anew."""
         excess = (self.excess + (surprise - tuning.JUMP_DRIFT).nan_to_num(0)).clamp_min(0)
-        # One who stands has more to lose, and a fast user's channel is new in every round.
+        # A fast user's channel is new in every round.
         fast = (self.doppler / tuning.FAST_DOPPLER).clamp_min(1).square()
-        jumped = excess > tuning.JUMP * (2 - self._moving) * fast
+        jumped = excess > tuning.JUMP * fast
         self.excess = excess.masked_fill(jumped, 0)
         return jumped
 
