@@ -78,8 +78,9 @@ class PosteriorMean:
         self.level = record.first_level(self.level)
         evidence = Evidence.of(record, self.level, self.context)
         self._score(evidence)
-        unprobed = record.unprobed()
-        samples, (*_, chains) = self._sample(self._sharpened(), unprobed)
+        unprobed, sharpening = record.unprobed(), self._sharpening()
+        sharpened = Evidence.of(record, self.level, self.context, sharpening[:, None])
+        samples, (*_, chains) = self._sample(sharpened, unprobed)
         self.channels, log_scales = chains.value, evidence.log_scale(chains.gains)
         log_traces = as_reals(chains.value).square().sum((1, 3)).log() - log_scales
         log_traces = log_traces - self.level[:, None]
@@ -100,7 +101,8 @@ class PosteriorMean:
         values = shares * (by_chain * log_traces).sum(1, keepdim=True).exp()
         beam = vectors[..., 0]
         losses = sampled_losses(samples, beam)
-        expected, bound = (losses * weights).sum(1), self.sceptics.bound(losses, weights, doubt)
+        expected = (losses * weights).sum(1)
+        bound = self.sceptics.bound(losses, weights, doubt, sharpening)
         confidence = self._confidence(expected, bound, sparsity.mean(1), beam, evidence)
         rows = (vectors * shares[:, None].sqrt()).mH
         energy = misfit(self.context, self.likelihood, evidence, rows)
@@ -118,13 +120,11 @@ class PosteriorMean:
         score = Score.of(self.context, self.likelihood, predicted, evidence)
         self.deficit, self.lead = score.deficit(self.deficit), score.lead(self.lead)
 
-    def _sharpened(self) -> Evidence:
+    def _sharpening(self) -> Tensor:
         """Once the reports have cornered the chains, those can bear sharper ones."""
         _, rank, _, antennas = self.channels.shape
-        single = (self.record.received & (self.record.ri == 1)).sum(1, keepdim=True)
-        share = single / (tuning.CORNERED * max(rank, 2) * antennas)
-        sharpening = share.clamp(1, tuning.SHARPENING)
-        return Evidence.of(self.record, self.level, self.context, sharpening)
+        single = (self.record.received & (self.record.ri == 1)).sum(1)
+        return (single / (tuning.CORNERED * max(rank, 2) * antennas)).clamp(1, tuning.SHARPENING)
 
     def _sample(self, evidence: Evidence, unprobed: Tensor) -> tuple[Tensor, list[Chains]]:
         rounds, rank = evidence.record.rounds, self.channels.shape[1]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ccm_torch.methods import tuning
-from ccm_torch.methods.inference.confidence import COVERAGE, upper_quantile, weighted_quantile
+from ccm_torch.methods.inference.confidence import upper_quantile, weighted_quantile
 
 
 class Sceptics:
@@ -18,6 +18,7 @@ class Sceptics:
         self.count = max(2, round(tuning.SCEPTICS * chains))
         self.mask = torch.arange(chains, device=device) < self.count
         self.unknowns = min(rank, 2) * antennas  # further rows hold little power
+        self.quantile = tuning.WARY_QUANTILE if rank == 1 else tuning.SURE_QUANTILE
 
     def tilt(self, unprobed: Tensor) -> Tensor:
         """Of every chain's prior. Any channel looks sparse while much of it is `unprobed`."""
@@ -42,9 +43,12 @@ class Sceptics:
         weights = torch.where(self.mask, share * weights, weights).flatten(1)
         return weights / weights.sum(1, keepdim=True)
 
-    def bound(self, losses: Tensor, weights: Tensor, doubt: Tensor) -> Tensor:
-        """On the loss: that of the other chains, raised towards the sceptics' by the `doubt`."""
+    def bound(self, losses: Tensor, weights: Tensor, doubt: Tensor, sharpening: Tensor) -> Tensor:
+        """On the loss: that of the other chains, raised towards the sceptics' by the `doubt`.
+
+        Sharper reports draw the others together, and they may all miss a weaker path.
+        """
         own, others = self.parted(losses)
-        bound = weighted_quantile(others, self.parted(weights)[1], COVERAGE)
-        share = tuning.LEAST_DOUBT + (1 - tuning.LEAST_DOUBT) * doubt
+        bound = weighted_quantile(others, self.parted(weights)[1], self.quantile)
+        share = doubt.maximum(tuning.SHARPENED_DOUBT * (sharpening - 1))
         return bound + share * (upper_quantile(own) - bound).clamp_min(0)
