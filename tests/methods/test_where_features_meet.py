@@ -89,7 +89,7 @@ def test_the_joint_pilot_beats_a_random_one_when_the_ports_span_the_panel():
     settings = {"panel": "4x2", "ports": 16, "cell_users": 4, "shared_pilots": True, "rounds": 8}
     sweep = {"shared_design": ["joint", "random"]}
     joint, random = study(
-        rayleigh(16, 1, 16), methods="posterior", sweep=sweep, **settings
+        rayleigh(160, 1, 16), methods="posterior", sweep=sweep, **settings
     ).values()
     assert joint["beam_precision"][:, -1].mean() > random["beam_precision"][:, -1].mean()
 

@@ -82,7 +82,7 @@ def test_exact_reports_that_leave_next_to_no_room_are_not_relaxed():
 
 
 def test_a_noisy_log_at_fixed_power_keeps_its_beam_and_a_low_b_is_named(ccm, exact_steps):
-    channel = few_paths(4, rows=2)
+    channel = few_paths(12, rows=2)
     np.savez("log.npz", **record("posterior", channel, 20, cqi_step_db=2))
     command = ["estimate", "log.npz", "--method", "cutting-plane", "--cqi-step-db", 2]
     status, _, errors = ccm(*command, "--out", "c.npz")
