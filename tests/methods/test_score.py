@@ -8,7 +8,11 @@ import pytest
 from ccm_torch import Status
 from ccm_torch.files.site_file import read_site
 from ccm_torch.methods import tuning
+from ccm_torch.methods.loop import Loop
+from ccm_torch.methods.names import resolve_method
+from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.methods.site import OLD_WEIGHTS, shipped_site
+from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.handset import Handset
 from ccm_torch.nr.panel import Panel
 from tests.support import CPU, few_paths, play, rayleigh, record, start, study, walking
@@ -38,16 +42,18 @@ def test_the_score_alone_withdraws_the_bound_of_a_shuffled_log(ccm, monkeypatch)
 
 
 @pytest.mark.parametrize("table", [None, 2])
-def test_a_shuffled_log_of_rank_2_is_flagged_and_the_correct_one_is_not(ccm, table):
+def test_a_shuffled_log_of_rank_2_is_flagged_and_the_correct_one_is_not(table):
     channel, pilots = few_paths(10, rows=2), rayleigh(200, 32, 8).view(10, 20, 32, 8)
     user = Handset(Panel(2, 2), CPU, max_rank=2, mode=1, snr=1e4, table=table, offset_db=4.0)
     reports = user.report((channel[:, None] @ pilots).flatten(0, 1)[:, None])
     pmi, cqi, ri = (part.view(10, 20) for part in reports)
     assert (ri == 2).float().mean() > 0.9
-    flags, flagged = ["--ue-antennas", 2] + ["--cqi-table", 2] * bool(table), []
+    log, flagged = Feedback(pmi, cqi, ri > 0, ri, 2), []
     for sent in (pilots, pilots.roll(1, 1)):
-        found = estimated(ccm, {"Q": sent, "pmi": pmi, "cqi": cqi, "ri": ri}, *flags)[0]
-        flagged.append((found["status"] == Status.MOVED).sum())
+        loop = Loop(
+            resolve_method("posterior"), sent[:, 0], MethodSettings(cqi_table=table), rank=2
+        )
+        flagged.append((loop.replay(sent, log)[:, -1] == Status.MOVED).sum())
     assert flagged[0] == 0 and flagged[1] >= 9
 
 
