@@ -72,9 +72,6 @@ class Evidence:
         """With the newest report at `share` of its sharpness."""
         factor = torch.ones_like(self.sharpness)
         factor[..., -1].fill_(share)
-        return self.weighed(factor)
-
-    def weighed(self, factor: Tensor) -> Self:
         anchor = self.anchor * factor.square()
         return replace(
             self,
