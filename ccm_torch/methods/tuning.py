@@ -29,10 +29,10 @@ CHANCE_SPREAD = 0.4  # the least standard deviation of the log CQI under chance
 CQI_SHARE = 0.5  # of its nats that count, as the errors of one round and the next are alike
 SURPRISE_FLOOR = 0.18  # an error of the log CQI under this is no surprise, however exact the CQI
 OUTLIERS = 0.05  # the share of reports that follow chance even where the model holds
-DISCREDITED = 3.7  # nats lost to chance, past which the bound is withdrawn
+DISCREDITED = 4.0  # nats lost to chance, past which the bound is withdrawn
 LEEWAY = 0.1  # nats a report that are forgiven, as the answers to good pilots are hard to predict
 STEADY_CHAINS = 12  # fewer predict so erratically that their scores count for less
-CLEAR_LEAD = 1.5  # nats a PMI, over which a misfit is not taken for motion
+CLEAR_LEAD = 1.5  # nats a PMI; no more are asked, and with more a misfit is not taken for motion
 
 # `posterior`
 SCEPTICS = 1 / 3  # of the chains
@@ -94,11 +94,12 @@ SLOW_GAIN = 2.0  # they grow by up to so many times their size for a slow user, 
 DOPPLER_ALLOWANCE = 3.0  # in the bound, at the start; half of it with a full window
 USUAL_SURPRISE, LAGGING_SURPRISE, LARGEST_SURPRISE = 0.7, 1.15, 9.0
 SURPRISE_RATE = 0.15  # 1 − the forgetting factor of its running mean
-EARLY_PUSH = 0.2  # on the log Doppler, per unit of lag
+EARLY_PUSH = 0.2  # on the log Doppler, per unit by which that mean exceeds the lagging one
 FIRST_WHITE_SHARE, WHITE_GAIN = 0.1, 0.03  # of R; it is then learnt, in steps on its log
 MEMORY_SHARE = 0.75  # of the prior that older reports make up, for a user who stands
 JUMP_DRIFT = 2.0  # the squared error of a predicted CQI, in variances, that counts as normal
 JUMP = 4.0  # it restarts once the excesses over that sum to this
+LARGEST_JUMP = 12.0  # of one report, so that a wrong CQI is soon forgotten
 KEPT_AT_JUMP = 0.15  # of R, in case the alarm was false
 
 # Pilots and their power

@@ -42,8 +42,8 @@ def review(recording: LogReplay, results: dict[str, Array], device: torch.device
     if moved:
         cause = _UNPREDICTABLE if Abilities.of(estimator).predicts else _MOVED
         yield f"the reports of {moved} of {status.size} trials {cause}. The bound is withdrawn"
-    elif Abilities.of(estimator).predicts and _promises_nothing(results):
-        yield f"the reports of most trials {_UNPREDICTABLE}"
+    if Abilities.of(estimator).predicts and _promises_nothing(results):
+        yield f"the reports of {'most other' if moved else 'most'} trials {_UNPREDICTABLE}"
     if relaxed := int((status == Status.RELAXED).sum()):
         if not settings.declares_noise:
             yield (
@@ -77,9 +77,11 @@ _MOVED = (
 
 
 def _promises_nothing(results: dict[str, Array]) -> bool:
-    """The tracker takes a wrong log for a very fast user, whom its model explains."""
-    bounds, rounds = results.get("precision_bound"), results["status_by_round"].shape[-1]
-    return bounds is not None and rounds >= WINDOW and (bounds < USELESS_BOUND).mean() > 0.5
+    """The tracker may take a wrong log for a very fast user, whom its model explains."""
+    heard = results["status_by_round"][..., -WINDOW:] != Status.NO_REPORT
+    judged = (heard.sum(-1) > WINDOW * 3 / 4) & heard[..., -1] & (results["status"] != Status.MOVED)
+    useless = results.get("precision_bound", 1) < USELESS_BOUND
+    return bool(2 * (useless & judged).sum() > (results["status"] != Status.MOVED).sum())
 
 
 def _noisy_excess(settings: MethodSettings) -> float:

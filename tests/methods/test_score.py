@@ -4,8 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
-from ccm_torch import Status
+from ccm_torch import Status, type1_codebook
+from ccm_torch.core.linalg import abs2
 from ccm_torch.files.site_file import read_site
 from ccm_torch.methods import tuning
 from ccm_torch.methods.loop import Loop
@@ -57,7 +59,36 @@ def test_a_shuffled_log_of_rank_2_is_flagged_and_the_correct_one_is_not(table):
     assert flagged[0] == 0 and flagged[1] >= 9
 
 
-def test_the_tracker_takes_a_shuffled_log_for_a_fast_user_and_promises_little(ccm):
+def on_random_pilots(channel):
+    pilots = rayleigh(20 * len(channel), 32, 8, seed=1).view(-1, 20, 32, 8)
+    cqi, pmi = abs2(channel[:, None] @ pilots @ type1_codebook(2, 2)).sum(2).max(2)
+    return {"Q": pilots.numpy(), "pmi": pmi.numpy(), "cqi": cqi.numpy()}
+
+
+def test_predictions_that_fall_short_of_their_promise_flag_a_shifted_log_of_random_pilots():
+    log = on_random_pilots(few_paths(12, rows=2) + 0.5 * rayleigh(12, 2, 32))
+    pilots = torch.from_numpy(log["Q"]).roll(1, 1)
+    loop = Loop(resolve_method("posterior"), pilots[:, 0], MethodSettings(), rank=2)
+    statuses = loop.replay(pilots, Feedback.of(log["pmi"], log["cqi"], log["cqi"] > 0, None))
+    assert (statuses[:, -1] == Status.MOVED).sum() >= 11
+
+
+def test_the_tracker_takes_no_rich_channel_for_motion_and_does_not_blame_lost_reports(ccm):
+    log = on_random_pilots(channel := rayleigh(10, 1, 32))
+    log["pmi"], log["cqi"] = (np.where(np.arange(20) < 19, log[n], np.nan) for n in ("pmi", "cqi"))
+    found, errors = estimated(ccm, log, "--method", "tracker")
+    assert not errors and np.median(abs(channel.numpy() @ found["beam"][..., None]) ** 2) > 0.7
+
+
+def test_one_wrong_cqi_alone_does_not_restart_the_tracker():
+    loop, user = start("tracker", few_paths(8))
+    play(loop, user, 20)
+    pmi, cqi = user.report(loop.pilot)
+    loop.step(Feedback(pmi, cqi / 4, cqi > 0))
+    assert loop.estimator.record.received.all(1).sum() >= 6
+
+
+def test_the_tracker_too_promises_little_of_a_shuffled_log(ccm):
     found, errors = correct_and_shuffled(ccm, "tracker")
     assert np.median(found["precision_bound"]) < 0.1 and "than chance" in errors
 

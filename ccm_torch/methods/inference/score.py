@@ -19,6 +19,7 @@ class Score:
 
     nats: Tensor  # its log probability under the prediction, over that under chance
     of_pmi: Tensor  # the PMI's part of that
+    promised: Tensor  # what the prediction expected that part to be
     surprise: Tensor  # the squared error of its log CQI over the predicted variance, or NaN
 
     @classmethod
@@ -29,14 +30,15 @@ class Score:
         record, (gain, leads) = evidence.record, likelihood.leads_of(predicted.contiguous())
         best = gain[..., 0] + evidence.floor[..., -1] + leads[..., 0].amax(0)
         merits = (gain + leads)[..., 0] / best
-        of_pmi = _pmi_nats(merits, merits[0], likelihood.log_counts, evidence)
+        pmi = _pmi_nats(merits, merits[0], likelihood.log_counts, evidence)
         for rank in range(2, record.max_rank + 1):
             own = record.ri[:, -1] == rank
             merits, layered = layered_merits(context, rank, predicted, record.sinr[:, -1:])
             best = layered.where(own[:, None], best)
             reported = merits.take_along_dim((record.pmi[:, -1] * own)[None, :, None], 0)[0]
             evenly = torch.zeros_like(merits[:, :1, 0])
-            of_pmi = _pmi_nats(merits, reported, evenly, evidence).where(own, of_pmi)
+            pmi = _pmi_nats(merits, reported, evenly, evidence).where(own, pmi)
+        of_pmi, promised = pmi
 
         error = evidence.expected[:, 0, -1] - best.log().mean(1)
         error = error * (error * record.open_end[:, -1] >= 0)
@@ -48,15 +50,24 @@ class Score:
         nats = of_pmi + of_cqi.where(single & rated & (record.open_end[:, -1] == 0), 0.0)
         # No single report may count for too much.
         nats = (nats.exp() * (1 - tuning.OUTLIERS) + tuning.OUTLIERS).log()
-        nats = nats * min(1, predicted.shape[2] / tuning.STEADY_CHAINS)
+        steady = min(1, predicted.shape[2] / tuning.STEADY_CHAINS)
+        nats, promised = steady * nats, steady * promised.clamp_max(tuning.CLEAR_LEAD)
         judged = record.received[:, -1] & record.received[:, :-1].any(1)
         surprise = error.square() / (own + noise.clamp_min(tuning.SURPRISE_FLOOR**2))
-        nats, of_pmi = (part.where(judged, 0.0).nan_to_num(0, 0, 0) for part in (nats, of_pmi))
-        return cls(nats, of_pmi, surprise.where(judged & rated, torch.nan))
+        nats, of_pmi, promised = (
+            part.where(judged, 0.0).nan_to_num(0, 0, 0) for part in (nats, of_pmi, promised)
+        )
+        # After a gap in the reports the level still stands, though chance is not known.
+        compared = record.received[:, -1] & rated & (record.rounds > 1)
+        return cls(nats, of_pmi, promised, surprise.where(compared, torch.nan))
 
-    def deficit(self, earlier: Tensor) -> Tensor:
-        """Page's CUSUM: the nats that the predictions have lost to chance since they last led."""
-        return (earlier - self.nats - tuning.LEEWAY * (self.nats != 0)).clamp_min(0)
+    def deficit(self, earlier: Tensor, strict: bool = False) -> Tensor:
+        """Page's CUSUM: the nats that the predictions have lost to chance since they last led.
+
+        A `strict` one holds them to their promise, which takes a prior that allows for any channel.
+        """
+        leeway = tuning.LEEWAY * (self.nats != 0)
+        return (earlier - self.nats - leeway + strict * (self.promised - leeway)).clamp_min(0)
 
     def lead(self, earlier: Tensor) -> Tensor:
         """A running mean of the PMIs' nats."""
@@ -64,10 +75,15 @@ class Score:
 
 
 def _pmi_nats(merits: Tensor, reported: Tensor, log_counts: Tensor, evidence: Evidence) -> Tensor:
-    """The PMI's chances are a soft maximum of the mean merits, as soft as the chains differ."""
+    """Those of the reported PMI, stacked on their mean under the prediction.
+
+    The PMI's chances are a soft maximum of the mean merits, as soft as the chains differ.
+    """
     spread = merits.var(2).mean(0) / 2 + evidence.sharpness[:, 0, -1] ** -2
-    logits = (merits - reported).mean(2) * spread.rsqrt() + log_counts
-    return log_counts.logsumexp(0) - logits.logsumexp(0)
+    leads = (merits - reported).mean(2) * spread.rsqrt()
+    logits = leads + log_counts
+    nats = log_counts.logsumexp(0) - logits.logsumexp(0)
+    return torch.stack([nats, nats + (logits.softmax(0) * leads).sum(0)])
 
 
 def _by_chance(evidence: Evidence) -> Tensor:

@@ -118,7 +118,7 @@ class PosteriorMean:
         predicted = times(self.channels, evidence.record.pilots[:, -1].mT)
         predicted = predicted * self.scales.rsqrt()[:, None, :, None]
         score = Score.of(self.context, self.likelihood, predicted, evidence)
-        self.deficit, self.lead = score.deficit(self.deficit), score.lead(self.lead)
+        self.deficit, self.lead = score.deficit(self.deficit, strict=True), score.lead(self.lead)
 
     def _sharpening(self) -> Tensor:
         """Once the reports have cornered the chains, those can bear sharper ones."""

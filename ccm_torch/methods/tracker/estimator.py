@@ -53,7 +53,8 @@ class Tracker:
         process = Process(record.columns, prior / self.rank, self.motion.doppler, noise)
         # The process holds the noise floor itself, so the reports need no softening for it.
         quiet = replace(record, noise=torch.zeros_like(record.noise))
-        evidence = Evidence.of(quiet, self.level, context, tuning.SHARPENING)
+        sharpening = torch.where(record.ri == 1, tuning.SHARPENING, 1.0)  # chains stick on layers
+        evidence = Evidence.of(quiet, self.level, context, sharpening)
         earlier = self.seen[..., self.seen.shape[3] - (record.rounds - 1) * ports :]
         fresh = context.streams.normal(*earlier.shape[1:3], ports, dtype=earlier.dtype)
         seen = process.extended(earlier, fresh)
@@ -68,14 +69,14 @@ class Tracker:
         samples, ends = sampling.draw(window, sampling.warm_up(window, seen, 1), count - 1)
         chains = ends[-1]
         # A round that fails in rounding is counted as failed, but must not spoil the next.
-        self.seen = choose(all_finite(chains.value), chains.value, torch.full_like(seen, 0.1))
+        self.seen = choose(all_finite(chains.value), chains.value, 0.1 * fresh.tile(record.rounds))
         self.step_size = sampling.step_size
         self.level = self.level + evidence.log_scale(chains.gains).mean(1)
         rows = samples.flatten(1, 2)
         self._learn(process, rows, window.excess(ends), score, report.received)
         means, spread = process.predicted(rows, ahead=1)
         shape = hermitian(spread.baddbmm(means.mH, means, alpha=1 / rows.shape[1]))
-        self._restart(changed := self.motion.has_jumped(score.surprise))
+        self._restart(changed := self.motion.has_jumped(score))
         self.memory.add(shape, changed)
         return self._estimate(shape, means, spread)
 
@@ -85,7 +86,9 @@ class Tracker:
         weights = self.record.received / self.record.received.sum(1, keepdim=True).clamp_min(1)
         recent = process.mean_covariance(rows, weights)
         in_doppler, in_white = process.slopes(excess, 1 / (self.rank * recent.shape[1]))
-        self.motion.learn(self.rank * in_doppler, score.surprise, received)
+        by_port = process.spatial.diagonal(dim1=1, dim2=2).real[:, -self.context.ports.size :]
+        aimed = 2 * by_port.amax(1) > by_port.sum(1)
+        self.motion.learn(self.rank * in_doppler, score.surprise, received, aimed)
         self.long_term.learn(recent, self.rank * in_white, received & all_finite(recent))
 
     def _restart(self, changed: Tensor) -> None:

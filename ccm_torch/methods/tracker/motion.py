@@ -1,9 +1,12 @@
 """How fast a user's channel turns."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from ccm_torch.methods import tuning
+from ccm_torch.methods.inference.score import Score
 from ccm_torch.methods.site import TrackerConstants
 
 
@@ -19,11 +22,6 @@ class Motion:
         self.surprise = torch.full_like(like, tuning.USUAL_SURPRISE)  # its running mean
 
     @property
-    def lag(self) -> Tensor:
-        """Above 0 while the predictions keep missing by more than they allow for."""
-        return (self.surprise - tuning.LAGGING_SURPRISE).clamp_min(0)
-
-    @property
     def _moving(self) -> Tensor:
         return (self.doppler / tuning.FIRST_DOPPLER).clamp_max(1)
 
@@ -37,17 +35,27 @@ class Motion:
         unsure = unsure * (2 * self.excess / tuning.JUMP).clamp_max(4).square().exp()
         return unsure * (self.surprise / tuning.USUAL_SURPRISE).clamp_min(1).square()
 
-    def has_jumped(self, surprise: Tensor) -> Tensor:
-        """Page's test for a sudden change, on the surprises. It then starts anew."""
-        excess = (self.excess + (surprise - tuning.JUMP_DRIFT).nan_to_num(0)).clamp_min(0)
+    def has_jumped(self, score: Score) -> Tensor:
+        """Page's test for a sudden change, on the CQIs' surprises. It then starts anew.
+
+        A PMI that comes as predicted rules a change out, and one report alone shows none.
+        """
+        surprise = score.surprise.clamp_max(tuning.LARGEST_JUMP) * (score.of_pmi < 1)
+        sign = surprise - tuning.JUMP_DRIFT - score.of_pmi.clamp(math.log(tuning.OUTLIERS), 0)
+        excess = (self.excess + sign.nan_to_num(0)).clamp_min(0)
+        excess = excess * (self.reports > tuning.FEWEST_REPORTS)  # the first all surprise
         # A fast user's channel is new in every round.
         fast = (self.doppler / tuning.FAST_DOPPLER).clamp_min(1).square()
-        jumped = excess > tuning.JUMP * fast
+        confirmed = (self.excess > 0) & (sign > -tuning.JUMP_DRIFT / 2)
+        jumped = confirmed & (excess > tuning.JUMP * fast)
         self.excess = excess.masked_fill(jumped, 0)
         return jumped
 
-    def learn(self, slope: Tensor, surprise: Tensor, received: Tensor) -> None:
-        """A step up the `slope` of the marginal likelihood in log Doppler."""
+    def learn(self, slope: Tensor, surprise: Tensor, received: Tensor, aimed: Tensor) -> None:
+        """A step up the `slope` of the marginal likelihood in log Doppler.
+
+        Only behind a pilot that is `aimed` at the beam does a surprise tell motion from a wrong R.
+        """
         self.reports = self.reports + received
         surprise = surprise.clamp_max(tuning.LARGEST_SURPRISE).nan_to_num(tuning.USUAL_SURPRISE)
         self.surprise = self.surprise + tuning.SURPRISE_RATE * received * (surprise - self.surprise)
@@ -58,7 +66,6 @@ class Motion:
         change = change.nan_to_num(0).clamp(-tuning.LARGEST_CHANGE, tuning.LARGEST_CHANGE)
         # The samples lean towards the Doppler that they were drawn under, so a fast user's would
         # take long to find. Later a lag must not push: a high Doppler itself makes surprises.
-        factor = (
-            change + tuning.EARLY_PUSH * self.lag * received * (self.reports <= tuning.WINDOW)
-        ).exp()
-        self.doppler = (self.doppler * factor).clamp(*tuning.DOPPLERS)
+        lag = (self.surprise - tuning.LAGGING_SURPRISE).clamp_min(0)
+        change += tuning.EARLY_PUSH * lag * (aimed & received & (self.reports <= tuning.WINDOW))
+        self.doppler = (self.doppler * change.exp()).clamp(*tuning.DOPPLERS)
