@@ -29,7 +29,7 @@ CHANCE_SPREAD = 0.4  # the least standard deviation of the log CQI under chance
 CQI_SHARE = 0.5  # of its nats that count, as the errors of one round and the next are alike
 SURPRISE_FLOOR = 0.18  # an error of the log CQI under this is no surprise, however exact the CQI
 OUTLIERS = 0.05  # the share of reports that follow chance even where the model holds
-DISCREDITED = 4.0  # nats lost to chance, past which the bound is withdrawn
+DISCREDITED = 4.0  # nats that the predictions fall short by, past which the bound is withdrawn
 LEEWAY = 0.1  # nats a report that are forgiven, as the answers to good pilots are hard to predict
 STEADY_CHAINS = 12  # fewer predict so erratically that their scores count for less
 CLEAR_LEAD = 1.5  # nats a PMI; no more are asked, and with more a misfit is not taken for motion
@@ -100,6 +100,7 @@ MEMORY_SHARE = 0.75  # of the prior that older reports make up, for a user who s
 JUMP_DRIFT = 2.0  # the squared error of a predicted CQI, in variances, that counts as normal
 JUMP = 4.0  # it restarts once the excesses over that sum to this
 LARGEST_JUMP = 12.0  # of one report, so that a wrong CQI is soon forgotten
+UNAIMED_REPORTS = 12  # so many to pilots that miss the beam surprise it without any change
 KEPT_AT_JUMP = 0.15  # of R, in case the alarm was false
 
 # Pilots and their power

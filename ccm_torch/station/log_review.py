@@ -43,7 +43,10 @@ def review(recording: LogReplay, results: dict[str, Array], device: torch.device
         cause = _UNPREDICTABLE if Abilities.of(estimator).predicts else _MOVED
         yield f"the reports of {moved} of {status.size} trials {cause}. The bound is withdrawn"
     if Abilities.of(estimator).predicts and _promises_nothing(results):
-        yield f"the reports of {'most other' if moved else 'most'} trials {_UNPREDICTABLE}"
+        yield (
+            f"the bound of most {'other ' * bool(moved)}trials is near 0: unless their last "
+            f"reports were lost, they {_UNPREDICTABLE}"
+        )
     if relaxed := int((status == Status.RELAXED).sum()):
         if not settings.declares_noise:
             yield (
@@ -78,10 +81,9 @@ _MOVED = (
 
 def _promises_nothing(results: dict[str, Array]) -> bool:
     """The tracker may take a wrong log for a very fast user, whom its model explains."""
-    heard = results["status_by_round"][..., -WINDOW:] != Status.NO_REPORT
-    judged = (heard.sum(-1) > WINDOW * 3 / 4) & heard[..., -1] & (results["status"] != Status.MOVED)
     useless = results.get("precision_bound", 1) < USELESS_BOUND
-    return bool(2 * (useless & judged).sum() > (results["status"] != Status.MOVED).sum())
+    others, rounds = results["status"] != Status.MOVED, results["status_by_round"].shape[-1]
+    return rounds >= WINDOW and bool(2 * (useless & others).sum() > others.sum())
 
 
 def _noisy_excess(settings: MethodSettings) -> float:

@@ -65,6 +65,7 @@ class Score:
         """Page's CUSUM: the nats that the predictions have lost to chance since they last led.
 
         A `strict` one holds them to their promise, which takes a prior that allows for any channel.
+        The promise gets a leeway of its own.
         """
         leeway = tuning.LEEWAY * (self.nats != 0)
         return (earlier - self.nats - leeway + strict * (self.promised - leeway)).clamp_min(0)

@@ -73,21 +73,22 @@ class Tracker:
         self.step_size = sampling.step_size
         self.level = self.level + evidence.log_scale(chains.gains).mean(1)
         rows = samples.flatten(1, 2)
-        self._learn(process, rows, window.excess(ends), score, report.received)
+        by_port = process.spatial.diagonal(dim1=1, dim2=2).real[:, -ports:]
+        aimed = 2 * by_port.amax(1) > by_port.sum(1)
+        self._learn(process, rows, window.excess(ends), score, aimed)
         means, spread = process.predicted(rows, ahead=1)
         shape = hermitian(spread.baddbmm(means.mH, means, alpha=1 / rows.shape[1]))
-        self._restart(changed := self.motion.has_jumped(score))
+        self._restart(changed := self.motion.has_jumped(score, aimed))
         self.memory.add(shape, changed)
         return self._estimate(shape, means, spread)
 
     def _learn(
-        self, process: Process, rows: Tensor, excess: Tensor, score: Score, received: Tensor
+        self, process: Process, rows: Tensor, excess: Tensor, score: Score, aimed: Tensor
     ) -> None:
+        received = self.record.received[:, -1]
         weights = self.record.received / self.record.received.sum(1, keepdim=True).clamp_min(1)
         recent = process.mean_covariance(rows, weights)
         in_doppler, in_white = process.slopes(excess, 1 / (self.rank * recent.shape[1]))
-        by_port = process.spatial.diagonal(dim1=1, dim2=2).real[:, -self.context.ports.size :]
-        aimed = 2 * by_port.amax(1) > by_port.sum(1)
         self.motion.learn(self.rank * in_doppler, score.surprise, received, aimed)
         self.long_term.learn(recent, self.rank * in_white, received & all_finite(recent))
 

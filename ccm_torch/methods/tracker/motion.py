@@ -35,15 +35,15 @@ class Motion:
         unsure = unsure * (2 * self.excess / tuning.JUMP).clamp_max(4).square().exp()
         return unsure * (self.surprise / tuning.USUAL_SURPRISE).clamp_min(1).square()
 
-    def has_jumped(self, score: Score) -> Tensor:
-        """Page's test for a sudden change, on the CQIs' surprises. It then starts anew.
+    def has_jumped(self, score: Score, aimed: Tensor) -> Tensor:
+        """Page's test for a sudden change, on reports that miss their prediction. It then starts anew.
 
         A PMI that comes as predicted rules a change out, and one report alone shows none.
         """
         surprise = score.surprise.clamp_max(tuning.LARGEST_JUMP) * (score.of_pmi < 1)
         sign = surprise - tuning.JUMP_DRIFT - score.of_pmi.clamp(math.log(tuning.OUTLIERS), 0)
         excess = (self.excess + sign.nan_to_num(0)).clamp_min(0)
-        excess = excess * (self.reports > tuning.FEWEST_REPORTS)  # the first all surprise
+        excess = excess * (aimed | (self.reports > tuning.UNAIMED_REPORTS))
         # A fast user's channel is new in every round.
         fast = (self.doppler / tuning.FAST_DOPPLER).clamp_min(1).square()
         confirmed = (self.excess > 0) & (sign > -tuning.JUMP_DRIFT / 2)
