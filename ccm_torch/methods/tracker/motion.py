@@ -36,7 +36,7 @@ class Motion:
         return unsure * (self.surprise / tuning.USUAL_SURPRISE).clamp_min(1).square()
 
     def has_jumped(self, score: Score, aimed: Tensor) -> Tensor:
-        """Page's test for a sudden change, on reports that miss their prediction. It then starts anew.
+        """Page's test for a sudden change, on reports that miss their prediction.
 
         A PMI that comes as predicted rules a change out, and one report alone shows none.
         """
