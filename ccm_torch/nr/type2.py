@@ -37,12 +37,17 @@ def type2_bits(panel: Panel, beams: int) -> int:
     return sum(math.ceil(math.log2(count)) for count in choices) + coefficient_bits
 
 
+def orthogonal_bases(panel: Panel) -> Tensor:
+    """(rotations, beams, antennas / 2), with the vertical index of each fastest."""
+    horizontal, vertical = panel.oversampling
+    grid = grid_beams(panel, panel.oversampling)
+    grid = grid.reshape(-1, panel.columns, horizontal, panel.rows, vertical)
+    return grid.permute(2, 4, 1, 3, 0).flatten(0, 1).flatten(1, 2)
+
+
 def _strongest_beams(halves: Tensor, panel: Panel, beams: int) -> Tensor:
     """The L orthogonal beams, as rows, of the grid rotation in which they hold most power."""
-    horizontal, vertical = panel.oversampling
-    grid = grid_beams(panel, panel.oversampling).to(halves.device)
-    grid = grid.reshape(-1, panel.columns, horizontal, panel.rows, vertical)
-    rotations = grid.permute(2, 4, 1, 3, 0).flatten(0, 1).flatten(1, 2)
+    rotations = orthogonal_bases(panel).to(halves.device)
     power = abs2(torch.einsum("tpn,rbn->trpb", halves, rotations.conj())).sum(2)
     strongest = power.topk(beams)
     rotation = strongest.values.sum(-1).argmax(1, keepdim=True)
