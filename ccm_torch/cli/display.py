@@ -12,7 +12,7 @@ from rich.table import Table
 from ccm_torch.core.options import as_flag
 from ccm_torch.core.status import Status
 from ccm_torch.reporting.results import Results
-from ccm_torch.reporting.statistics import Row
+from ccm_torch.reporting.statistics import SUBBAND_METRICS, Row
 from ccm_torch.studies.runner import Observer
 
 
@@ -81,16 +81,19 @@ def show_results(results: Results) -> None:
         if "status" in arrays
     }
     cells = any(row["sum_rate"] is not None for row in last.values())
+    subbands = any(row["sgcs"] is not None for row in last.values())
     if last:
         show_table(
             "Last round; outcomes count the trials that met them in any round",
             ["method", "round", "trials", "RMSE dB", "NMSE dB", "precision"]
+            + ["subband precision", "SGCS"] * subbands
             + ["sum rate", "pilot ports", "bits"] * cells
             + [kind.name.lower() for kind in outcomes],
             (
                 [label, row["round"], row["trials"]]
                 + [_number(row[name], 2) for name in ("rmse_db", "nmse_db")]
                 + [_number(row["beam_precision"], 4)]
+                + [_number(row[name], 4) for name in SUBBAND_METRICS] * subbands
                 + [_number(row["sum_rate"], 2), row["pilot_ports"], row["feedback_bits"]] * cells
                 + counts.get(label, [])
                 for label, row in last.items()

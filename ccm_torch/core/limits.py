@@ -4,6 +4,7 @@ from ccm_torch.core.errors import InputError
 
 MAX_ANTENNAS = 1024
 MAX_UE_ANTENNAS = 64
+MAX_SUBBANDS = 19  # of TS 38.214
 MAX_ROUNDS = 2000
 MAX_TRIALS = 10_000_000
 MAX_CURVES = 1000

@@ -17,7 +17,6 @@ from ccm_torch.diagnostics.launches import count_launches
 from ccm_torch.diagnostics.meters import product_rate
 from ccm_torch.reporting.statistics import Row
 from ccm_torch.simulation.block import play
-from ccm_torch.simulation.truth import Track
 from ccm_torch.studies.curves import plan_curves
 from ccm_torch.studies.settings import Study
 
@@ -79,5 +78,5 @@ def _tracker_cost(
 def _rounds(study: Study, trials: int, device: torch.device) -> Iterator[Tensor]:
     """Each round's beams."""
     scenario = plan_curves(study)[0][0].scenario
-    track = Track(scenario.source, range(trials), scenario.rounds, device)
+    track = scenario.track(range(trials), device)
     return (loop.estimate.beam for loop, _, _ in play(scenario, track) if loop.estimate)

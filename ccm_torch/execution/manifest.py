@@ -28,6 +28,7 @@ class CurveRecord:
     pilot_ports: int | None = None  # sent to a group for each report
     # Of the code that last ran or reported here. Each block has that of the code that made it.
     revision: dict[str, str] = field(default_factory=dict)
+    bounded: str = "beam_precision"  # the score that its prediction and its bound are of
 
 
 @dataclass(frozen=True)

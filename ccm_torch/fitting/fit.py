@@ -78,6 +78,8 @@ def fit_site(
 
 
 def _portions(studies: Sequence[Study], observer: Observer) -> tuple[Portion, Portion]:
+    if any(study.subbands or "subbands" in (study.sweep or {}) for study in studies):
+        raise InputError("subband reports have no constants to fit; leave out --subbands")
     plain = (plan_curves(replace(study, methods=("type1",)))[0] for study in studies)
     first = [curve.scenario for curves in plain for curve in curves]
     if len({scenario.source.moves for scenario in first}) > 1:

@@ -46,11 +46,11 @@ def unbiased_bases(dimension: int) -> list[Tensor]:
 
 
 class BeamAverage:
-    """Ĉ = (1/T) Σ_t η_t Q_t W_t W_tᴴ Q_tᴴ."""
+    """Ĉ = (1/T) Σ_t η_t Q_t W_t W_tᴴ Q_tᴴ, for the band or for each subband."""
 
-    STATE = ("total", "count", "first_cqi", "moved")
+    STATE = ("total", "count", "first_cqi", "moved", "by_subband")
     SETTINGS = ()
-    takes_higher_ranks, history_use = True, "none"
+    takes_higher_ranks, takes_subbands, history_use = True, True, "none"
 
     def __init__(self, context: Context) -> None:
         trials, antennas, _ = context.first_pilot.shape
@@ -60,20 +60,34 @@ class BeamAverage:
         self.count = self.total.real.new_zeros(trials)
         self.first_cqi = torch.full_like(self.count, torch.nan)  # on the first pilot
         self.moved = self.count > 0
+        subbands = context.settings.reported_subbands
+        self.by_subband = self.total[:, None].repeat(1, subbands, 1, 1) if subbands else None
 
     def update(self, report: Report) -> Estimate:
-        if report.ri is None:
-            beams = report.pilot @ self.context.codebook.T[report.pmi][..., None]
-        else:
-            beams = report.pilot @ self.catalogue.precoder(report.ri, report.pmi)
         # Every report counts as if its pilot had the power of the first.
         scale = squared_norm(self.context.first_pilot) / squared_norm(report.pilot)
-        weight = (report.cqi * scale.square()).where(report.received, 0.0)
-        self.total = self.total + weight[:, None, None] * (beams @ beams.mH)
+        if report.subband_pmi is None:
+            weight = (report.cqi * scale.square()).where(report.received, 0.0)
+            beams = report.pilot @ self._precoder(report)
+            self.total = self.total + weight[:, None, None] * (beams @ beams.mH)
+        else:
+            assert self.by_subband is not None and report.subband_cqi is not None
+            weight = report.subband_cqi * scale.square().where(report.received, 0.0)[:, None]
+            beams = report.pilot[:, None] @ self.context.codebook.T[report.subband_pmi][..., None]
+            self.by_subband = self.by_subband + weight[..., None, None] * (beams @ beams.mH)
+            self.total = self.by_subband.mean(1)
         self.count = self.count + report.received
         self._compare_with_first(report)
-        status = self.moved * Status.MOVED.value
-        return Estimate(self.total / self.count.clamp_min(1)[:, None, None], status)
+        count = self.count.clamp_min(1)[:, None, None]
+        each = None if self.by_subband is None else self.by_subband / count[:, None]
+        return Estimate(
+            self.total / count, self.moved * Status.MOVED.value, subband_covariance=each
+        )
+
+    def _precoder(self, report: Report) -> Tensor:
+        if report.ri is None:
+            return self.context.codebook.T[report.pmi][..., None]
+        return self.catalogue.precoder(report.ri, report.pmi)
 
     def _compare_with_first(self, report: Report) -> None:
         """Its own pilots come round again, and a fixed channel then gives the same CQI."""

@@ -11,7 +11,12 @@ from ccm_torch.methods.reader import Reading
 
 
 def held(
-    fresh: object, earlier: Estimate | None, reading: Reading, source: str, predicts: bool
+    fresh: object,
+    earlier: Estimate | None,
+    reading: Reading,
+    source: str,
+    predicts: bool,
+    subbands: int | None,
 ) -> Estimate:
     """An estimator that `predicts` has something new to say even without a report."""
     report, source = reading.report, f"{source}.update"
@@ -21,18 +26,23 @@ def held(
     blank = report.pilot.new_zeros(trials, antennas, antennas)
     fields = fresh.tensors() | {"covariance": checked(fresh.covariance, blank, source)}
     status = fields.pop("status", torch.zeros_like(report.pmi))
-    finite = all_finite(fields["covariance"])
+    finite, blanks = all_finite(fields["covariance"]), {"covariance": blank}
+    if fields.pop("subband_covariance", None) is not None and subbands:
+        blanks["subband_covariance"] = each = blank[:, None].expand(-1, subbands, -1, -1)
+        fields["subband_covariance"] = checked(fresh.subband_covariance, each, source)
+        finite = finite & all_finite(fields["subband_covariance"])
     good = finite & (report.received | predicts)
-    before = earlier.tensors() if earlier else {"covariance": blank}
+    before = blanks | (earlier.tensors() if earlier else {})
     kept = {
         name: torch.where(per_trial(good, value), value, before.get(name, torch.nan))
         for name, value in fields.items()
     }
     status = reading.marked(status.masked_fill(~(finite & report.received), Status.FAILED.value))
     estimate = Estimate(**kept, status=status, diagnostics=fresh.diagnostics)
-    if earlier and "spectrum" in vars(fresh) and fresh.covariance.dtype == blank.dtype:
-        parts = zip(fresh.spectrum, earlier.spectrum, strict=True)
-        estimate.with_spectrum(*(choose(good, new, old) for new, old in parts))
+    for name in vars(fresh).keys() & {"spectrum", "subband_spectrum"}:
+        if earlier and fresh.covariance.dtype == blank.dtype:
+            parts = zip(getattr(fresh, name), getattr(earlier, name), strict=True)
+            vars(estimate)[name] = tuple(choose(good, new, old) for new, old in parts)
     return estimate
 
 

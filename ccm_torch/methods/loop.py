@@ -99,7 +99,8 @@ class Loop:
 
     def _estimate(self, reading: Reading) -> Estimate:
         fresh, name = self.estimator.update(reading.report), type(self.estimator).__name__
-        self.estimate = held(fresh, self.estimate, reading, name, self.abilities.predicts)
+        predicts, subbands = self.abilities.predicts, self.context.settings.subbands
+        self.estimate = held(fresh, self.estimate, reading, name, predicts, subbands)
         return self.estimate
 
     @property

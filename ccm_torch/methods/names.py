@@ -37,6 +37,7 @@ METHODS = {
 BENCHMARKS = {
     "type1": ("benchmark_every",),
     "type2": ("benchmark_every", "type2_beams"),
+    "etype2": ("benchmark_every", "etype2_combination"),
     "perfect": (),
     "uplink": tuple(HistorySettings.options()),
 }

@@ -33,3 +33,12 @@ def leakage_beams(covariances: Tensor, snr: float) -> Tensor:
     whitener = inverse_cholesky(leakage.flatten(0, 1))
     best = eigh(whitener @ shapes.flatten(0, 1) @ whitener.mH)[1][..., -1:]
     return (whitener.mH @ best).view(cells, users, -1).mT
+
+
+def subband_precoders(
+    kind: str, beams: Tensor, covariances: Tensor, users: int, snr: float
+) -> Tensor:
+    """From a beam and a Ĉ per trial and subband: (cells, subbands, antennas, users)."""
+    first = (part.transpose(0, 1).flatten(0, 1) for part in (beams, covariances))
+    columns = cell_precoder(kind, next(first), next(first), users, snr)
+    return columns.reshape(beams.shape[1], -1, *columns.shape[1:]).transpose(0, 1)

@@ -58,6 +58,11 @@ class Report:
     sinr: Tensor | None = None  # roughly the SINR that the index stands for, as sent
     power: Tensor | None = None  # of the pilot as sent, over the first pilot's; None means 1
     max_rank: int = MAX_RANK  # no `ri` exceeds it, which is known without asking the device
+    # For a method that `takes_subbands`: (trials, subbands). `pmi` is then the first subband's.
+    subband_pmi: Tensor | None = None
+    subband_cqi: Tensor | None = None  # linear, scaled like `cqi`
+    subband_cqi_low: Tensor | None = None  # the ends of its interval: 0 or ∞ if open
+    subband_cqi_high: Tensor | None = None
 
     @property
     def cqi_interval(self) -> tuple[Tensor, Tensor]:
@@ -79,6 +84,8 @@ class Estimate:
     precision_bound: Tensor | None = None  # the beam precision exceeds this with probability 0.9
     long_term_covariance: Tensor | None = None  # over many fades, at trace 1
     diagnostics: dict[str, Tensor] = field(default_factory=dict)  # of this round; never saved
+    # (trials, subbands, antennas, antennas). The prediction and the bound are then of its beams.
+    subband_covariance: Tensor | None = None
 
     def with_spectrum(self, values: Tensor, vectors: Tensor) -> Self:
         """For an estimator that has decomposed Ĉ already."""
@@ -88,8 +95,26 @@ class Estimate:
     @cached_property
     def spectrum(self) -> tuple[Tensor, Tensor]:
         """Eigenvalues and eigenvectors (columns) of Ĉ, strongest first."""
-        values, vectors = eigh_descending(self.covariance.reshape(-1, *self.covariance.shape[-2:]))
-        return values.reshape(self.covariance.shape[:-1]), vectors.reshape(self.covariance.shape)
+        return _spectrum(self.covariance)
+
+    @cached_property
+    def subband_spectrum(self) -> tuple[Tensor, Tensor]:
+        """Likewise per subband. An estimate for the whole band has one."""
+        if self.subband_covariance is None:
+            return self.spectrum[0][:, None], self.spectrum[1][:, None]
+        return _spectrum(self.subband_covariance)
+
+    @property
+    def subband_beams(self) -> Tensor | None:
+        """(trials, subbands, antennas)."""
+        return None if self.subband_covariance is None else self.subband_spectrum[1][..., 0]
+
+    def by_subband(self, subbands: int) -> tuple[Tensor, Tensor]:
+        """Beams and covariances, with those of the whole band in each if it has no others."""
+        own = self.subband_covariance
+        covariance = self.covariance[:, None] if own is None else own
+        beams = self.subband_spectrum[1][..., 0]
+        return beams.expand(-1, subbands, -1), covariance.expand(-1, subbands, -1, -1)
 
     @property
     def beam(self) -> Tensor:
@@ -121,6 +146,11 @@ class Estimate:
         return {name: value for name, value in vars(self).items() if torch.is_tensor(value)}
 
 
+def _spectrum(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = eigh_descending(covariance.reshape(-1, *covariance.shape[-2:]))
+    return values.reshape(covariance.shape[:-1]), vectors.reshape(covariance.shape)
+
+
 @dataclass(frozen=True)
 class Abilities:
     """What an estimator or a pilot design may declare, as attributes of these names."""
@@ -131,6 +161,7 @@ class Abilities:
     window_rounds: int | None = None  # it keeps only so many reports, so it can run for ever
     history_use: Literal["any", "prior", "trace_bound", "none"] = "any"
     adapts_pilots: bool = True  # a design's pilots depend on the estimate
+    takes_subbands: bool = False  # else its UEs report on the whole band
 
     @classmethod
     def of(cls, part: object) -> Self:

@@ -12,6 +12,7 @@ from ccm_torch.core.status import Status
 from ccm_torch.methods.protocols import Abilities, Context, Report
 from ccm_torch.nr.cqi import TOP_INDEX, CqiScale
 from ccm_torch.nr.feedback import Feedback
+from ccm_torch.nr.subbands import BELOW
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,10 @@ class Reader:
 
     def read(self, feedback: Feedback, sent: Transmission) -> Reading:
         heard = replace(self._heard(feedback, sent), power=sent.power, max_rank=feedback.max_rank)
+        if feedback.subband_pmi is not None:
+            heard = self._with_subbands(heard, feedback, sent.excess[:, None])
         usable, ri = heard.received, heard.ri
-        if ri is not None and not self.abilities.takes_higher_ranks:
+        if ri is not None and not (self.abilities.takes_higher_ranks and heard.subband_pmi is None):
             usable, ri = usable & (ri == 1), None
         if heard.cqi_high is not None and not self.abilities.takes_top_index:
             usable = usable & heard.cqi_high.isfinite()
@@ -83,3 +86,25 @@ class Reader:
         ends = self.scale.interval(cqi.where(usable, 0.0).long())
         low, middle, high = ((end * excess).where(usable, 1.0) for end in ends)
         return Report(pilot, pmi, middle, usable, ri, low, high, sinr=ends[1])
+
+    def _with_subbands(self, report: Report, feedback: Feedback, excess: Tensor) -> Report:
+        """A subband without a CQI of its own gets the wideband one, open at both ends."""
+        assert feedback.subband_pmi is not None and feedback.subband_cqi is not None
+        usable = (report.received & (feedback.ranks == 1))[:, None]
+        pmi, given = feedback.subband_pmi * usable, feedback.subband_cqi
+        if self.catalogue:
+            pmi = self.catalogue.in_mode_1(torch.ones_like(pmi), pmi)
+        known = usable & (given >= 0)
+        low = middle = high = given
+        if self.scale:
+            offsets = given.where(known, 0.0).masked_fill(given == BELOW, -1)
+            index = (feedback.cqi[:, None].where(known, 0.0) + offsets).clamp(0, TOP_INDEX)
+            low, middle, high = self.scale.interval(index.long())
+            low, high = low * (offsets >= 0), high.masked_fill(offsets == 2, torch.inf)
+        return replace(
+            report,
+            subband_pmi=pmi,
+            subband_cqi=(middle * excess).where(known, report.cqi[:, None]),
+            subband_cqi_low=(low * excess).where(known, 0.0),
+            subband_cqi_high=(high * excess).where(known, torch.inf),
+        )

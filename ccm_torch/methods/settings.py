@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from ccm_torch.core.errors import InputError
-from ccm_torch.core.limits import MAX_ANTENNAS, MAX_UE_ANTENNAS
+from ccm_torch.core.limits import MAX_ANTENNAS, MAX_SUBBANDS, MAX_UE_ANTENNAS
 from ccm_torch.core.options import Options, option
 from ccm_torch.nr.panel import ANTENNA_ORDERS, MAX_RANK
 
@@ -63,6 +63,22 @@ class ReportSettings(Options):
     def declares_noise(self) -> bool:
         rounded = bool(self.cqi_step_db or self.cqi_table)
         return rounded or self.ceq_db is not None or self.snr_db is not None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SubbandSettings(Options):
+    SUBJECT = ReportSettings.SUBJECT
+
+    subbands: int | None = option(
+        None, int, "split the band, for a report and a beam per subband", low=1, high=MAX_SUBBANDS
+    )
+    subband_reports: bool = option(
+        True, bool, "without them, the UE reports on the whole band", needs=("subbands",)
+    )
+
+    @property
+    def reported_subbands(self) -> int | None:
+        return self.subbands if self.subband_reports else None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,7 +145,9 @@ class CutSettings(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MethodSettings(CutSettings, CentreSettings, CellSettings, ReportSettings, ArraySettings):
+class MethodSettings(
+    CutSettings, CentreSettings, CellSettings, SubbandSettings, ReportSettings, ArraySettings
+):
     """Settings that estimators and pilot designs may read. None tells them about the channel."""
 
     SUBJECT = "posterior and tracker"
@@ -140,6 +158,11 @@ class MethodSettings(CutSettings, CentreSettings, CellSettings, ReportSettings, 
         True, bool, "a first pilot that is one of the sectors was chosen as the user's best"
     )
     site: str | None = read_by_method(None, str, "constants from `ccm fit`")
+
+    @property
+    def declared_rank(self) -> int | None:
+        """Of C. Over a band with subbands it exceeds the UE's antennas."""
+        return None if self.subbands else self.ue_antennas
 
 
 @dataclass(frozen=True, kw_only=True)

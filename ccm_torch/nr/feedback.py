@@ -21,9 +21,19 @@ class Feedback(Batch):
     received: Tensor  # where False, the other fields are placeholders
     ri: Tensor | None = None  # None if every rank is 1
     max_rank: int = MAX_RANK  # no `ri` exceeds it, which is known without asking the device
+    subband_pmi: Tensor | None = None  # with the subbands on a last axis; `pmi` is the first's
+    subband_cqi: Tensor | None = None  # 2-bit offsets beside an index, else gains; NaN for none
 
     @classmethod
-    def of(cls, pmi: ArrayLike, cqi: ArrayLike, received: ArrayLike, ri: ArrayLike | None) -> Self:
+    def of(
+        cls,
+        pmi: ArrayLike,
+        cqi: ArrayLike,
+        received: ArrayLike,
+        ri: ArrayLike | None,
+        subband_pmi: ArrayLike | None = None,
+        subband_cqi: ArrayLike | None = None,
+    ) -> Self:
         """From arrays on the host, where the highest rank costs no wait."""
         top = 1 if ri is None else int(np.max(ri, initial=1))
         return cls(
@@ -32,6 +42,8 @@ class Feedback(Batch):
             torch.tensor(received, dtype=torch.bool),
             torch.tensor(ri, dtype=torch.int64) if top > 1 else None,
             top,
+            None if subband_pmi is None else torch.tensor(subband_pmi, dtype=torch.int64),
+            None if subband_cqi is None else torch.tensor(subband_cqi, dtype=torch.float64),
         )
 
     @property

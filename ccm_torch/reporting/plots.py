@@ -20,11 +20,13 @@ AXIS_LABELS = {
     "rmse_db": "RMSE (dB)",
     "nmse_db": "NMSE (dB)",
     "beam_precision": "Beam precision",
+    "subband_precision": "Subband precision",
+    "sgcs": "SGCS",
     "sum_rate": "Sum rate (bit/s/Hz per cell)",
     "speed_kmh": "Speed (km/h)",
     "cell_users": "Users in the cell",
     "round": "Feedback round",
-    "feedback_bits": "Feedback bits (PMI and a 4-bit CQI)",
+    "feedback_bits": "Feedback bits (PMI and CQI)",
 }
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

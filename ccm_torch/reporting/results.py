@@ -14,7 +14,7 @@ from ccm_torch.execution.blocks import gaps
 from ccm_torch.execution.folder import Notify, ResultFolder, pop_revision
 from ccm_torch.execution.manifest import CurveRecord, Manifest, Plot
 from ccm_torch.files.containers.arrays import Array
-from ccm_torch.reporting.statistics import METRICS, Row, stopping_row, summary_rows
+from ccm_torch.reporting.statistics import ALL_METRICS, Row, stopping_row, summary_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -74,11 +74,11 @@ class Results:
 
         shown = [
             name
-            for name in ("beam_precision", "sum_rate")
+            for name in ("beam_precision", "subband_precision", "sum_rate")
             if any(row[name] for row in self.summary)
         ]
-        for name in set(metrics) - {*METRICS, "sum_rate"}:
-            raise unknown_name("metric", name, [*METRICS, "sum_rate"])
+        for name in set(metrics) - {*ALL_METRICS}:
+            raise unknown_name("metric", name, ALL_METRICS)
         return figure_of(Plot("plot", metrics or tuple(shown)), self.summary)
 
     def _repr_png_(self) -> bytes | None:
@@ -90,11 +90,7 @@ class Results:
     def __repr__(self) -> str:
         lines = [
             f"  {label}: round {row['round']} of {row['trials']} trials, "
-            + ", ".join(
-                f"{name} {row[name]:.4g}"
-                for name in (*METRICS, "sum_rate")
-                if row[name] is not None
-            )
+            + ", ".join(f"{name} {row[name]:.4g}" for name in ALL_METRICS if row[name] is not None)
             + f", {row['failed']} failed" * bool(row["failed"])
             for label, row in {row["method"]: row for row in self.summary}.items()
         ]

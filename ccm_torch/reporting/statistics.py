@@ -11,6 +11,8 @@ from ccm_torch.execution.manifest import CurveRecord
 from ccm_torch.files.containers.arrays import Array
 
 METRICS = ("rmse_db", "beam_precision", "nmse_db")
+SUBBAND_METRICS = ("subband_precision", "sgcs")
+ALL_METRICS = (*METRICS, "sum_rate", *SUBBAND_METRICS)
 OUTCOMES = (
     Status.SOLVED,
     Status.RELAXED,
@@ -26,6 +28,7 @@ SUMMARY_COLUMNS = (
     *("feedback_bits", "predicted_precision", "bound_coverage"),
     *(outcome.name.lower() for outcome in OUTCOMES[4:]),
     *("sum_rate", "sum_rate_low", "sum_rate_high", "pilot_ports"),
+    *(metric + end for metric in SUBBAND_METRICS for end in ("", "_low", "_high")),
 )
 
 Row = dict[str, Any]
@@ -42,8 +45,9 @@ def mean_interval(values: Array) -> Array:
 
 def summary_rows(curve: CurveRecord, arrays: Mapping[str, Array]) -> list[Row]:
     """A row per round. What a method does not give is None."""
-    precision, rounds = arrays["beam_precision"], np.arange(1, curve.rounds + 1)
-    intervals = {"beam_precision": mean_interval(precision).clip(0, 1)}
+    precision, rounds = arrays[curve.bounded], np.arange(1, curve.rounds + 1)
+    shares = arrays.keys() & {"beam_precision", *SUBBAND_METRICS}
+    intervals = {name: mean_interval(arrays[name]).clip(0, 1) for name in shares}
     for name in arrays.keys() & {"rmse", "nmse"}:
         linear = mean_interval(arrays[name])
         intervals[f"{name}_db"] = 10 * np.log10(np.where(linear > 0, linear, np.nan))
@@ -74,7 +78,7 @@ def stopping_row(curve: CurveRecord, arrays: Mapping[str, Array], target: float)
     """Each trial stops once its bound reaches `target`, or else after the last round."""
     sure = arrays["precision_bound"] >= target
     last = np.where(sure.any(1), sure.argmax(1), curve.rounds - 1)
-    precision = arrays["beam_precision"][np.arange(len(last)), last]
+    precision = arrays[curve.bounded][np.arange(len(last)), last]
     return {
         "method": curve.label,
         "stop_at": target,
@@ -82,6 +86,6 @@ def stopping_row(curve: CurveRecord, arrays: Mapping[str, Array], target: float)
         "stopped": int(sure.any(1).sum()),
         "mean_rounds": float(last.mean() + 1),
         "median_rounds": float(np.median(last) + 1),
-        "beam_precision": float(precision.mean()),
+        "beam_precision": float(arrays["beam_precision"][np.arange(len(last)), last].mean()),
         "share_on_target": float((precision >= target).mean()),
     }

@@ -12,10 +12,11 @@ from ccm_torch.core.linalg import trace as trace_of
 from ccm_torch.core.status import Status
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.methods.loop import Loop
-from ccm_torch.methods.precoding import cell_precoder
+from ccm_torch.methods.precoding import cell_precoder, subband_precoders
+from ccm_torch.methods.protocols import Estimate
 from ccm_torch.nr.sectors import best_sector, sector_pilots
 from ccm_torch.simulation import scores
-from ccm_torch.simulation.benchmarks import BEAMS
+from ccm_torch.simulation.benchmarks import known_to
 from ccm_torch.simulation.scenario import Scenario
 from ccm_torch.simulation.truth import Track, Truth
 from ccm_torch.simulation.users import Users
@@ -27,7 +28,7 @@ Scores = dict[str, Tensor]
 
 def simulate(scenario: Scenario, trials: range, device: torch.device) -> dict[str, Array]:
     """Per-trial results, each (trials, rounds), and the last estimates as `C` if they are kept."""
-    track = Track(scenario.source, trials, scenario.rounds, device)
+    track = scenario.track(trials, device)
     rounds = _benchmark(scenario, track) if scenario.pairing is None else _method(scenario, track)
     rows, last = [], {}
     for row in rounds:
@@ -41,15 +42,9 @@ def _benchmark(scenario: Scenario, track: Track) -> Iterator[Scores]:
     every = scenario.report_every if track.source.moves else scenario.rounds
     for done, (now, then) in enumerate(track):
         if done % every == 0:
-            beam = BEAMS[scenario.method](scenario, track.trials, now)
-            known = (
-                now.covariance
-                if scenario.method == "perfect"
-                else beam[..., None] * beam[:, None].conj()
-            )
+            known = known_to(scenario, track.trials, now)
         if done == 0 or track.source.moves:
-            row = {"beam_precision": scores.beam_precision(then, beam)}
-            row |= _cell_scores(scenario, then, beam, known, torch.ones_like(beam.real[:, 0]))
+            row = _beam_scores(scenario, then, known, torch.ones_like(known.beam.real[:, 0]))
         yield row
 
 
@@ -63,25 +58,28 @@ def _method(scenario: Scenario, track: Track) -> Iterator[Scores]:
         row = {name: told[name] for name in _PASSED_ON if name in told}
         row |= scores.covariance_errors(then, covariance)
         row["status"] = row["status"].to(torch.int8)
-        row["beam_precision"] = scores.beam_precision(then, estimate.beam)
-        row |= _cell_scores(
-            scenario, then, estimate.beam, covariance, row["status"] != Status.FAILED
-        )
+        row |= _beam_scores(scenario, then, estimate, row["status"] != Status.FAILED)
         if (long_term := estimate.long_term_covariance) is not None:
             row["long_term_nmse"] = scores.long_term_error(track.mean_covariance, long_term)
         yield row | ({"C": covariance} if scenario.settings.save_estimates else {})
 
 
-def _cell_scores(
-    scenario: Scenario, truth: Truth, beam: Tensor, covariance: Tensor, served: Tensor
-) -> Scores:
-    """Each user's rate, and beside it the sum over its cell."""
+def _beam_scores(scenario: Scenario, truth: Truth, known: Estimate, served: Tensor) -> Scores:
+    """In a cell also each user's rate, and beside it the sum over its cell."""
     settings, snr = scenario.settings, 10 ** (scenario.settings.data_snr_db / 10)
+    row = {"beam_precision": scores.beam_precision(truth, known.beam)}
+    if settings.subbands:
+        beams, covariances = known.by_subband(settings.subbands)
+        row |= scores.subband_scores(truth, beams)
     if not (users := settings.cell_users):
-        return {}
-    precoder = cell_precoder(settings.precoder, beam, covariance, users, snr)
+        return row
+    if known.subband_covariance is None:
+        precoder = cell_precoder(settings.precoder, known.beam, known.covariance, users, snr)
+    else:
+        precoder = subband_precoders(settings.precoder, beams, covariances, users, snr)
     rates = scores.user_rates(truth, precoder, snr) * served
-    return {"user_rate": rates, "sum_rate": rates.view(-1, users).sum(1).repeat_interleave(users)}
+    sums = rates.view(-1, users).sum(1).repeat_interleave(users)
+    return row | {"user_rate": rates, "sum_rate": sums}
 
 
 def play(scenario: Scenario, track: Track) -> Iterator[tuple[Loop, Truth, Tensor]]:

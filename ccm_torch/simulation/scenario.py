@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from ccm_torch.channels.sources import ModelSource, Source
@@ -16,6 +17,7 @@ from ccm_torch.methods.settings import MODEL_CARRIER_GHZ, HistorySettings, Repor
 from ccm_torch.methods.site import Site
 from ccm_torch.nr.panel import Panel, port_layout
 from ccm_torch.simulation.settings import DEFAULT_ROUNDS, TrialSettings
+from ccm_torch.simulation.truth import Track
 
 
 def settings_read(method: str, settings: TrialSettings) -> set[str]:
@@ -55,6 +57,17 @@ class Scenario:
     @property
     def abilities(self) -> Abilities:
         return Abilities.of(self.pairing and self.pairing.estimator)
+
+    @property
+    def reported_subbands(self) -> int | None:
+        """None where the reports, or a benchmark's beams, are for the whole band."""
+        if self.method == "etype2":
+            return self.settings.subbands
+        able = self.abilities.takes_subbands or self.method in ("type1", "perfect")
+        return self.settings.reported_subbands if able else None
+
+    def track(self, trials: range, device: torch.device) -> Track:
+        return Track(self.source, trials, self.rounds, device, self.settings.subbands)
 
     def historical_covariance(self, trials: range) -> Tensor | None:
         """What the method gets. It never holds a channel of the study."""

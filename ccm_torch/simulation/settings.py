@@ -31,8 +31,11 @@ class TrialSettings(HistorySettings, MethodSettings):
     )
     save_estimates: bool = read_by_method(False, bool, "keep each trial's last Ĉ")
     type2_beams: int = read_by_method(4, int, "L of the Type II benchmark", low=2, high=4)
+    etype2_combination: int = read_by_method(
+        4, int, "the parameter combination of the enhanced Type II benchmark", low=1, high=8
+    )
     benchmark_every: int | None = read_by_method(
-        None, int, "rounds between the reports of type1 and type2", low=1, high=MAX_ROUNDS
+        None, int, "rounds between the reports of type1, type2 and etype2", low=1, high=MAX_ROUNDS
     )
     ports: int = read_by_method(
         8, int, "CSI-RS ports N_P", low=2, high=32, subject=ArraySettings.SUBJECT
@@ -51,7 +54,7 @@ class TrialSettings(HistorySettings, MethodSettings):
         low=-100,
         high=100,
         subject=ReportSettings.SUBJECT,
-        needs=("cqi_table", "max_rank", "codebook_mode", "cell_users"),
+        needs=("cqi_table", "max_rank", "codebook_mode", "cell_users", "subbands"),
     )
     cqi_offset_db: float = read_by_method(
         4.0,

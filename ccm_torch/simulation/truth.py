@@ -7,9 +7,11 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from ccm_torch.channels.sources import Snapshot, Source
 from ccm_torch.core.linalg import eigh_descending, squared_norm, trace
+from ccm_torch.nr.subbands import subband_means
 
 KEPT_BYTES = 2**26  # a longer track is drawn a second time rather than held
 
@@ -17,7 +19,10 @@ KEPT_BYTES = 2**26  # a longer track is drawn a second time rather than held
 class Truth:
     """One round's channels. What scores need is worked out once, when first asked for."""
 
-    def __init__(self, channel: Tensor, responses: Tensor | None = None) -> None:
+    def __init__(
+        self, channel: Tensor, responses: Tensor | None = None, subbands: int | None = None
+    ) -> None:
+        self.subbands = subbands
         self.channel = channel  # F, with C = FᴴF
         self._responses = channel[:, None] if responses is None else responses
         self.ue_antennas = self._responses.shape[2]
@@ -37,11 +42,36 @@ class Truth:
         values, vectors = eigh_descending(self.covariance)
         return values[:, 0], vectors[..., 0]
 
+    @cached_property
+    def subband_channels(self) -> Tensor:
+        """F of each subband's C, padded with zero rows: (trials, subbands, rows, antennas)."""
+        assert self.subbands is not None
+        means = subband_means(self.responses.shape[1], self.subbands, self.channel.device)
+        weights, own = means.topk(math.ceil(means.shape[1] / self.subbands))
+        return (self.responses[:, own] * weights.sqrt()[..., None, None]).flatten(2, 3)
+
+    @cached_property
+    def subband_best(self) -> tuple[Tensor, Tensor]:
+        """`best` of each subband."""
+        rows = self.subband_channels.flatten(0, 1)
+        few = rows.shape[1] < rows.shape[2]
+        values, vectors = eigh_descending(rows @ rows.mH if few else rows.mH @ rows)
+        beams = normalize(rows.mH @ vectors[..., :1] if few else vectors, eps=1e-300)[..., 0]
+        return values[:, 0].view(len(self.channel), -1), beams.unflatten(0, (len(self.channel), -1))
+
 
 class Track:
     """Gives each round's channel with the one on which its beam is used: the next, if it moves."""
 
-    def __init__(self, source: Source, trials: range, rounds: int, device: torch.device) -> None:
+    def __init__(
+        self,
+        source: Source,
+        trials: range,
+        rounds: int,
+        device: torch.device,
+        subbands: int | None = None,
+    ) -> None:
+        self.subbands = subbands
         self.source, self.trials, self.rounds, self.device = source, trials, rounds, device
         self._count = rounds + 1 if source.moves else 1
         self._kept: list[Snapshot] | None = []
@@ -64,4 +94,4 @@ class Track:
     def _truth(self, snapshot: Snapshot) -> Truth:
         scale = (self._power if self.source.moves else squared_norm(snapshot.factors)).rsqrt()
         channel = (snapshot.factors * scale[:, None, None]).to(self.device)
-        return Truth(channel, snapshot.responses * scale[:, None, None, None])
+        return Truth(channel, snapshot.responses * scale[:, None, None, None], self.subbands)

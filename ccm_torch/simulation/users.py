@@ -1,10 +1,14 @@
 """The UEs of a block: the paper's, or handsets where the settings ask for their features."""
 
+from dataclasses import replace
+from typing import Any
+
 from torch import Tensor
 
 from ccm_torch.core.streams import Streams
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.handset import Handset
+from ccm_torch.nr.subbands import SubbandHandset
 from ccm_torch.nr.type1 import codewords
 from ccm_torch.nr.ue import UserEquipment, rounded
 from ccm_torch.simulation.scenario import Scenario
@@ -18,17 +22,17 @@ class Users:
         self.settings, self.trace, self.amplitude = settings, trace, trace.sqrt()[:, None, None]
         self.streams = Streams(settings.seed, "ue", trials, device)
         self.codebook = codewords(scenario.ports).to(device)
-        self.handset = None
-        if settings.cqi_table or (settings.max_rank or 1) > 1 or settings.codebook_mode == 2:
-            self.handset = Handset(
-                scenario.ports,
-                device,
-                max_rank=settings.max_rank or 1,
-                mode=settings.codebook_mode,
-                snr=10 ** (settings.data_snr_db / 10),
-                table=settings.cqi_table,
-                offset_db=settings.cqi_offset_db,
-            )
+        self.handset: Handset | SubbandHandset | None = None
+        build: dict[str, Any] = {
+            "mode": settings.codebook_mode,
+            "snr": 10 ** (settings.data_snr_db / 10),
+            "table": settings.cqi_table,
+            "offset_db": settings.cqi_offset_db,
+        }
+        if subbands := scenario.reported_subbands:
+            self.handset = SubbandHandset(scenario.ports, device, subbands=subbands, **build)
+        elif settings.cqi_table or (settings.max_rank or 1) > 1 or settings.codebook_mode == 2:
+            self.handset = Handset(scenario.ports, device, max_rank=settings.max_rank or 1, **build)
 
     def report(self, truth: Truth, pilot: Tensor) -> Feedback:
         everyone = self.trace > 0
@@ -37,6 +41,12 @@ class Users:
         bands = truth.responses.shape[1]
         rows = truth.responses.flatten(1, 2) * bands**-0.5
         measured = self._equipment(rows).measure(pilot).unflatten(1, (bands, -1)) * bands**0.5
+        if isinstance(self.handset, SubbandHandset):
+            sent, step = self.handset.report(measured), self.settings.cqi_step_db
+            assert sent.subband_cqi is not None
+            return replace(
+                sent, cqi=rounded(sent.cqi, step), subband_cqi=rounded(sent.subband_cqi, step)
+            )
         pmi, cqi, ri = self.handset.report(measured)
         cqi, max_rank = rounded(cqi, self.settings.cqi_step_db), len(self.handset.books)
         ranks = ri if max_rank > 1 else None

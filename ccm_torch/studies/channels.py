@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ccm_torch.channels.sources import FileSource, ModelSource, Source
-from ccm_torch.channels.tr38901 import Link
+from ccm_torch.channels.tr38901 import SUBCARRIERS, Link
 from ccm_torch.core.errors import InputError, unknown_name
 from ccm_torch.core.options import as_flag
 from ccm_torch.files.channels.history import carrier_warnings, read_history
@@ -46,6 +46,12 @@ class Channels:
     kept: Array | None = None  # per trial of a file: whether it is used
     history: Tensor | None = None
     site: Site | None = None
+
+    @property
+    def subcarriers(self) -> int:
+        if isinstance(self.source, FileSource):
+            return self.source.subcarriers
+        return 1 if self.narrowband else SUBCARRIERS
 
 
 def panel_of(settings: Study) -> Panel:

@@ -16,6 +16,7 @@ from ccm_torch.core.limits import MAX_CURVES, MAX_RESULT_ENTRIES, check_limit
 from ccm_torch.execution.manifest import CurveRecord
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.methods.names import BENCHMARKS, is_built_in, resolve_method
+from ccm_torch.nr.etype2 import COMBINATIONS
 from ccm_torch.nr.panel import Panel, port_layout
 from ccm_torch.nr.sectors import sector_pilots
 from ccm_torch.nr.type1 import check_rank
@@ -136,6 +137,7 @@ def _curve(entry: str, point: dict[str, Any], settings: Study, channels: Channel
         raise InputError("the benchmark uplink needs --history or --history-carrier-ghz")
     settings.check_cells(trials, panel.size)
     _check_receivers(settings, channels, ports)
+    _check_subbands(method, settings, channels, panel)
 
     settings = replace(
         settings,
@@ -165,6 +167,7 @@ def _curve(entry: str, point: dict[str, Any], settings: Study, channels: Channel
         revision=revision(method, deciding) | ({"code": code} if code else {}),
         group=settings.cell_users or 1,
         pilot_ports=pilot_ports(scenario),
+        bounded="subband_precision" if scenario.reported_subbands else "beam_precision",
     )
     return Curve(record, scenario)
 
@@ -176,6 +179,34 @@ def _check_receivers(settings: Study, channels: Channels, ports: Panel) -> None:
         raise InputError(
             "--max-rank and --cell-users need each UE antenna's channel, "
             "but the file has covariances"
+        )
+
+
+def _check_subbands(method: str, settings: Study, channels: Channels, panel: Panel) -> None:
+    if method == "etype2":
+        combination, beams = (
+            settings.etype2_combination,
+            COMBINATIONS[settings.etype2_combination][0],
+        )
+        if not settings.subbands:
+            raise InputError("the benchmark etype2 needs --subbands")
+        if panel.size < (32 if beams == 6 else 2 * beams):
+            raise InputError(f"a {panel} panel is too small for --etype2-combination {combination}")
+    if not settings.subbands:
+        return
+    if channels.subcarriers == 1:
+        raise InputError(
+            "--subbands needs a band: --bandwidth-mhz with a 38.901 model, "
+            "or a file of channels with an axis 'subcarrier'"
+        )
+    if settings.subbands > channels.subcarriers:
+        raise InputError(
+            f"--subbands is {settings.subbands}, "
+            f"but the channels have only {channels.subcarriers} subcarriers"
+        )
+    if settings.subband_reports and (settings.max_rank or 1) > 1:
+        raise InputError(
+            "subband reports are of rank 1; leave out --max-rank, or give --no-subband-reports"
         )
 
 

@@ -2,11 +2,13 @@
 
 import math
 
+from ccm_torch.nr.etype2 import etype2_bits
 from ccm_torch.nr.type1 import index_ranges, pmi_ranges
 from ccm_torch.nr.type2 import type2_bits
 from ccm_torch.simulation.scenario import Scenario
 
 CQI_BITS = 4  # what NR spends on a wideband CQI
+SUBBAND_CQI_BITS = 2
 
 
 def report_bits(scenario: Scenario) -> int:
@@ -14,6 +16,8 @@ def report_bits(scenario: Scenario) -> int:
     settings = scenario.settings
     if scenario.method in ("perfect", "uplink"):
         return 0
+    if subbands := scenario.reported_subbands:
+        return _subband_pmi_bits(scenario, subbands) + CQI_BITS + subbands * SUBBAND_CQI_BITS
     if scenario.method == "type2":
         return type2_bits(scenario.panel, settings.type2_beams) + CQI_BITS
     if scenario.method == "type1":
@@ -21,6 +25,15 @@ def report_bits(scenario: Scenario) -> int:
     ranks = range(1, (settings.max_rank or 1) + 1)
     pmi = max(sum(map(_bits, pmi_ranges(scenario.ports, r, settings.codebook_mode))) for r in ranks)
     return pmi + _bits(len(ranks)) + CQI_BITS
+
+
+def _subband_pmi_bits(scenario: Scenario, subbands: int) -> int:
+    if scenario.method == "etype2":
+        combination = scenario.settings.etype2_combination
+        return etype2_bits(scenario.panel, subbands, combination)
+    own = pmi_ranges(scenario.ports, 1, scenario.settings.codebook_mode)
+    *i1, i2 = map(_bits, index_ranges(scenario.panel) if scenario.method == "type1" else own)
+    return sum(i1) + subbands * i2
 
 
 def _bits(choices: int) -> int:

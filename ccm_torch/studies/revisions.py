@@ -22,17 +22,21 @@ METHODS = {
     "perfect": 1,
     "uplink": 1,
 }
+SUBBANDS = 1  # all that runs only with subbands, `etype2` among it
 _USE_CONSTANTS = {"posterior", "tracker"}
 
 
 def revision(method: str, settings: Mapping[str, Any]) -> dict[str, str]:
     """It imports nothing that `method` names. A user's class may build on any of ours."""
     named = [part.strip() for part in method.split("+")]
+    named = ["type2"] if method == "etype2" else named  # it builds on that
     parts = named if set(named) <= METHODS.keys() else list(METHODS)
     found = {
         "simulation": str(SIMULATION),
         "algorithm": ", ".join(f"{part} {METHODS[part]}" for part in parts),
     }
+    if "subbands" in settings:
+        found["subbands"] = str(SUBBANDS)
     # A site file is among the settings, with the shipped constants that it leaves as they are.
     if (_USE_CONSTANTS & set(parts) or settings.get("shared_pilots")) and "site" not in settings:
         found["shipped constants"] = shipped_site().digest[:16]

@@ -109,8 +109,10 @@ def prepare(
     memory = min((torch.cuda.get_device_properties(gpu).total_memory for gpu in gpus), default=None)
     needed = max(curve.scenario.bytes_per_trial for curve in curves)
     size = execution.block_size or choose_block_size(needed, remote_gpu_bytes or memory)
-    if plots == DEFAULT_PLOTS and any(curve.scenario.settings.cell_users for curve in curves):
-        plots = (*plots, Plot("sum_rate", ("sum_rate",)))
+    if plots == DEFAULT_PLOTS:
+        for metric, setting in (("sum_rate", "cell_users"), ("subband_precision", "subbands")):
+            if any(setting in curve.record.settings for curve in curves):
+                plots = (*plots, Plot(metric, (metric,)))
     wanted = Manifest(
         settings={name: study.value_of(name) for name in vars(study)}
         | {"rounds": study.rounds or curves[0].record.rounds},

@@ -55,8 +55,8 @@ class Study(TrialSettings, ChannelSettings):
         ("cutting-plane", "baseline"),
         tuple,
         "comma-separated: posterior, tracker, cutting-plane, cutting-plane-random, "
-        "cutting-plane-principal, cqi-only, baseline, type1, type2, perfect, uplink, "
-        "or [LABEL=]module:Class",
+        "cutting-plane-principal, cqi-only, baseline, type1, type2, etype2, perfect, "
+        "uplink, or [LABEL=]module:Class",
     )
     trials: int | None = option(
         None, int, "Monte-Carlo trials (default: 100, or all of a file)", low=1, high=MAX_TRIALS
