@@ -11,17 +11,17 @@ from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.confidence import Confidence, sampled_losses, upper_quantile
 from ccm_torch.methods.inference.evidence import Evidence
 from ccm_torch.methods.inference.likelihood import Likelihood
+from ccm_torch.methods.inference.motion import Motion
 from ccm_torch.methods.inference.pilots import UncertaintyPilots
+from ccm_torch.methods.inference.process import Process
 from ccm_torch.methods.inference.record import Record
 from ccm_torch.methods.inference.rounds import Sampling
 from ccm_torch.methods.inference.score import Score
+from ccm_torch.methods.inference.window import Window
 from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Context, Estimate, Report
 from ccm_torch.methods.tracker.long_term import LongTerm
 from ccm_torch.methods.tracker.memory import Memory
-from ccm_torch.methods.tracker.motion import Motion
-from ccm_torch.methods.tracker.process import Process
-from ccm_torch.methods.tracker.window import Window
 
 
 class Tracker:

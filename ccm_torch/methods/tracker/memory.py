@@ -6,7 +6,7 @@ from torch import Tensor
 from ccm_torch.core.batch import all_finite, choose
 from ccm_torch.core.linalg import trace, unit_trace
 from ccm_torch.methods import tuning
-from ccm_torch.methods.tracker.process import correlation
+from ccm_torch.methods.inference.process import correlation
 
 
 class Memory:
