@@ -1,6 +1,7 @@
 """How far each report is trusted, given what the base station knows of its noise."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -67,6 +68,9 @@ class Evidence:
         """Ready for reports of higher rank, near the chains that give `received`."""
         indexed = bool(context.settings.cqi_table)
         return replace(self, layers=Layers.of(context.catalogue, self.record, indexed, received))
+
+    def near(self, context: Context, received: Callable[[], Tensor]) -> Self:
+        return self if self.record.max_rank == 1 else self.with_layers(context, received())
 
     def tempered(self, share: float) -> Self:
         """With the newest report at `share` of its sharpness."""

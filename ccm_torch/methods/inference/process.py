@@ -29,7 +29,14 @@ def correlation(doppler: Tensor, lags: Tensor) -> tuple[Tensor, Tensor]:
 class Process:
     """Y's prior for one window, whose last round is now."""
 
-    def __init__(self, pilots: Tensor, long_term: Tensor, doppler: Tensor, noise: Tensor) -> None:
+    def __init__(
+        self,
+        pilots: Tensor,
+        long_term: Tensor,
+        doppler: Tensor,
+        noise: Tensor,
+        nugget: float = NUGGET,
+    ) -> None:
         """`pilots` is (trials, antennas, rounds · ports), and `noise` a variance per round."""
         trials, rounds = noise.shape
         self.pilots, self.long_term, self.doppler = pilots, long_term, doppler
@@ -40,7 +47,7 @@ class Process:
         self.kernel, self.kernel_slope = correlation(doppler, self.ages[:, None] - self.ages)
         covariance = self._weighted(self.spatial, self.kernel)
         diagonal = covariance.diagonal(dim1=1, dim2=2).real
-        diagonal.mul_(1 + NUGGET).add_(noise.repeat_interleave(self.blocks[2], 1))
+        diagonal.mul_(1 + nugget).add_(noise.repeat_interleave(self.blocks[2], 1))
         self.factor = torch.linalg.cholesky_ex(finite_or_identity(covariance)).L
         self.whitener = torch.linalg.solve_triangular(
             self.factor, identity_like(covariance), upper=False
@@ -73,6 +80,10 @@ class Process:
         overlaps = (self.kernel * weights[:, None]) @ self.kernel
         change = torch.bmm(self.seen, self._weighted(excess, overlaps))
         return self.long_term.baddbmm(change, self.seen.mH)
+
+    def at_antennas(self, matrix: Tensor) -> Tensor:
+        """From a slope in Y's covariance to that in R."""
+        return self.pilots @ self._weighted(matrix, self.kernel) @ self.pilots.mH
 
     def slopes(self, excess: Tensor, white: float) -> tuple[Tensor, Tensor]:
         """Of log p(Y) per row: in log `doppler`, and on the way from R to `white` · I."""

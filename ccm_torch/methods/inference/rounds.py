@@ -1,35 +1,51 @@
 """One round of sampling: the newest report is phased in, and then samples are drawn."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import Generic, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from ccm_torch.methods import tuning
-from ccm_torch.methods.inference.evidence import Evidence
 from ccm_torch.methods.inference.sampler import Chains, Mass, restart_stuck, trajectory
 from ccm_torch.methods.protocols import Context
 
 
-class Density(Protocol):
+class Weighed(Protocol):
+    """Reports, with how far each is trusted."""
+
+    @property
+    def stiffness(self) -> Tensor: ...
+
+    def tempered(self, share: float) -> Self: ...
+
+    def near(self, context: Context, received: Callable[[], Tensor]) -> Self:
+        """Ready for chains that are about to move from what they have `received`."""
+
+
+Reports = TypeVar("Reports", bound=Weighed)
+Taken = TypeVar("Taken", bound=Weighed, contravariant=True)
+
+
+class Density(Protocol[Taken]):
     mass: Mass
 
-    def at(self, evidence: Evidence, value: Tensor, with_energy: bool) -> Chains: ...
+    def at(self, evidence: Taken, value: Tensor, with_energy: bool) -> Chains: ...
 
     def received(self, value: Tensor) -> Tensor:
         """What the UE would have received of each pilot."""
 
 
 @dataclass
-class Sampling:
+class Sampling(Generic[Reports]):
     context: Context
-    evidence: Evidence
+    evidence: Reports
     step_size: Tensor
     steps: int  # per trajectory
 
-    def warm_up(self, density: Density, value: Tensor, trajectories: int) -> Tensor:
+    def warm_up(self, density: Density[Reports], value: Tensor, trajectories: int) -> Tensor:
         for done in range(trajectories):
             evidence = self._near(density, value).tempered(
                 tuning.FIRST_SHARPNESS ** (1 - done / trajectories)
@@ -40,7 +56,7 @@ class Sampling:
         return restart_stuck(end, self.context.streams)
 
     def draw(
-        self, density: Density, value: Tensor, trajectories: int
+        self, density: Density[Reports], value: Tensor, trajectories: int
     ) -> tuple[Tensor, list[Chains]]:
         """Samples as (trials, samples, rank, size), and the chains after each trajectory."""
         evidence, samples, ends = self._near(density, value), [], []
@@ -51,14 +67,14 @@ class Sampling:
             samples += [halfway, chains.value]
         return torch.cat(samples, 2).transpose(1, 2).contiguous(), ends
 
-    def _move(self, density: Density, evidence: Evidence, chains: Chains) -> tuple[Chains, Tensor]:
+    def _move(
+        self, density: Density[Reports], evidence: Reports, chains: Chains
+    ) -> tuple[Chains, Tensor]:
         target, streams = partial(density.at, evidence), self.context.streams
         chains, halfway, self.step_size = trajectory(
             target, chains, self.step_size, density.mass, streams, self.steps
         )
         return chains, halfway
 
-    def _near(self, density: Density, value: Tensor) -> Evidence:
-        if self.evidence.record.max_rank == 1:
-            return self.evidence
-        return self.evidence.with_layers(self.context, density.received(value))
+    def _near(self, density: Density[Reports], value: Tensor) -> Reports:
+        return self.evidence.near(self.context, partial(density.received, value))

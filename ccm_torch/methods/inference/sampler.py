@@ -37,9 +37,14 @@ Target = Callable[[Tensor, bool], Chains]
 
 
 def times(rows: Tensor, matrices: Tensor) -> Tensor:
-    """Every row of every chain times its trial's matrix."""
+    """Every row of every chain times its trial's matrix.
+
+    With several matrices to a trial, its rows fall into as many groups.
+    """
     trials, rank, chains, size = rows.shape
-    product = torch.bmm(rows.view(trials, rank * chains, size), matrices)
+    product = torch.bmm(
+        rows.view(len(matrices), trials * rank * chains // len(matrices), size), matrices
+    )
     return product.view(trials, rank, chains, matrices.shape[2])
 
 
