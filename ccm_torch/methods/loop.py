@@ -63,7 +63,7 @@ class Loop:
             site=site or shipped_site(),
             has_history=has_history,
         )
-        self.pairing = pairing
+        self.pairing = pairing = pairing.under(settings)
         self.estimator: Estimator = pairing.estimator(self.context)
         self.abilities = Abilities.of(self.estimator)
         self.reader = Reader(self.context, self.abilities)

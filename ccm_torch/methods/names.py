@@ -33,6 +33,13 @@ METHODS = {
         "ccm_torch.methods.baseline:UnbiasedBases",
     ),
 }
+# What stands in for those when the reports are by subband.
+_SUBBAND_FORMS = {
+    _POSTERIOR: "ccm_torch.methods.subbands.estimator:SubbandPosterior",
+    METHODS["tracker"][0]: "ccm_torch.methods.subbands.tracker:SubbandTracker",
+    METHODS["posterior"][1]: "ccm_torch.methods.subbands.pilots:SubbandPilots",
+    METHODS["tracker"][1]: "ccm_torch.methods.subbands.pilots:SubbandPilots",
+}
 # With the settings that each reads.
 BENCHMARKS = {
     "type1": ("benchmark_every",),
@@ -55,6 +62,17 @@ class Pairing:
             if {"estimate_log", "update"} & vars(kind).keys():
                 return self.estimator.estimate_log if "estimate_log" in vars(kind) else None
         return None
+
+    def under(self, settings: MethodSettings) -> "Pairing":
+        """With the classes that suit the reports."""
+        names = [
+            f"{part.__module__}:{part.__name__}" if _is_ours(part) else ""
+            for part in (self.estimator, self.design)
+        ]
+        if not (settings.reported_subbands and names[0] in _SUBBAND_FORMS):
+            return self
+        design = _load(_SUBBAND_FORMS[names[1]]) if names[1] in _SUBBAND_FORMS else self.design
+        return Pairing(_load(_SUBBAND_FORMS[names[0]]), design)
 
     def settings_read(self, settings: MethodSettings, unknown: Iterable[str] = ()) -> set[str]:
         """Our classes list theirs as `SETTINGS`. A user's may read all, and the `unknown`."""

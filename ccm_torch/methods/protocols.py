@@ -92,6 +92,10 @@ class Estimate:
         vars(self)["spectrum"] = (values, vectors)
         return self
 
+    def with_subband_spectrum(self, values: Tensor, vectors: Tensor) -> Self:
+        vars(self)["subband_spectrum"] = (values, vectors)
+        return self
+
     @cached_property
     def spectrum(self) -> tuple[Tensor, Tensor]:
         """Eigenvalues and eigenvectors (columns) of Ĉ, strongest first."""

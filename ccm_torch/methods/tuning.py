@@ -120,3 +120,27 @@ DROWNED = 0.1  # a report is, when the noise floor makes up more of its gain tha
 TYPICAL_PRECISION = 0.6  # of a Type I beam behind a sector pilot; b need be right only roughly
 NOISE_DEVIATIONS = 3.0  # by which a noisy report gives way; a rounded one gives by one
 OPEN_WIDTH = 3.0  # of a CQI interval with an open end, as a natural log
+
+# Subband reports
+CO_PHASE_SHARPNESS = 17.0  # of an i2, in a subband whose gain is the wideband CQI's
+SUBBAND_CQI_SPREAD, BAND_CQI_SPREAD = 0.2, 0.1  # of their natural logs, beyond their intervals
+SUBBAND_FLOOR = 0.03  # of the wideband gain: a subband never fades as deeply as a subcarrier
+GEOMETRIC_MEAN = 0.4  # the least of the subbands' gains, over their plain mean
+SUBBAND_NUGGET, LEAST_NOISE = 0.005, 0.002  # the taps' errors, as a share and at a CQI of 1
+SUBBAND_MASS = 4.0  # about the curvature of a report's terms
+REFITS, SUBBAND_TRAJECTORIES, SUBBAND_STEPS = 2, 6, 5  # of the prior, and trajectories for each
+SUBBAND_ROUNDS, SUBBAND_WINDOW = 48, 16  # that `posterior` and `tracker` keep
+FIRST_SECTOR_SHARE, FIRST_DELAY_SPREAD = 0.8, 2.0  # the latter in taps
+FIRST_DIFFUSE, LEAST_DIFFUSE, FIRST_PAST = 0.02, 0.02, 0.6  # shares of each tap's power
+POWER_COUNT, PATTERN_COUNT = 0.06, 2.0  # the observations that the smoothed prior is worth
+AZIMUTH_BLUR, DELAY_BLUR = 0.5, 0.15  # the share that it takes from the neighbours
+LARGEST_STEP = 3.0  # of a power, in one refit
+KNOWN_SHARE, PROBE_FLOOR = 0.5, 0.003  # of the power, against which a probe's unknown part counts
+TIMIDITY = 3.0  # so few chains know their own variance only roughly
+SUBBAND_WORTH = 0.3  # of each one's nats, as neighbours are alike
+BOUND_SAMPLES = 24  # the last of a round
+SUBBAND_ALLOWANCE = 1.6  # on the odds of the loss, as the samples take the learnt prior for certain
+SUBBAND_SURPRISE = 0.6  # the usual one; the allowance grows past it,
+RICH_SHARE = 0.3  # and is doubled where the power fills this share of the directions
+SURPRISE_LEEWAY = 1.5  # from here on a surprise costs the score nats,
+SURPRISE_EXCESSES = (-0.3, 6.0)  # within these limits

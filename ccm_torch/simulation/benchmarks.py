@@ -68,8 +68,7 @@ def known_to(scenario: Scenario, trials: range, truth: Truth) -> Estimate:
     rows = truth.subband_channels if exact else beams[:, :, None].conj()
     each = rows.mH @ rows
     estimate = Estimate(truth.covariance if exact else each.mean(1), subband_covariance=each)
-    vars(estimate)["subband_spectrum"] = _alone(beams)
-    return estimate
+    return estimate.with_subband_spectrum(*_alone(beams))
 
 
 def _alone(beams: Tensor) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ from ccm_torch.methods.names import BENCHMARKS, Pairing, resolve_method
 from ccm_torch.methods.protocols import Abilities
 from ccm_torch.methods.settings import MODEL_CARRIER_GHZ, HistorySettings, ReportSettings
 from ccm_torch.methods.site import Site
+from ccm_torch.methods.tuning import SUBBAND_ROUNDS
 from ccm_torch.nr.panel import Panel, port_layout
 from ccm_torch.simulation.settings import DEFAULT_ROUNDS, TrialSettings
 from ccm_torch.simulation.truth import Track
@@ -24,7 +25,7 @@ def settings_read(method: str, settings: TrialSettings) -> set[str]:
     """Of those that matter only to some methods."""
     if method in BENCHMARKS:
         return set(BENCHMARKS[method])
-    pairing = resolve_method(method)
+    pairing = resolve_method(method).under(settings)
     read = {"ports", "cqi_offset_db", "save_estimates"}
     if pairing.history_use in ("any", "prior") or _bounds_by_history(pairing, settings):
         read |= HistorySettings.options().keys()
@@ -132,4 +133,6 @@ class Scenario:
         solver = 16 * (12 * settings.ports * antennas + 12 * codewords)
         sampler = 4 * settings.chains * (2 * codewords + 24 * (self.rank or 4) * settings.ports)
         square = 16 * (40 * antennas**2 + 4 * (rounds + 160) ** 2)
-        return rounds * max(solver, sampler) + square
+        # Some thirty matrices per subband, over the antennas or over two amplitudes a round.
+        side = max(antennas, 2 * min(self.rounds, self.abilities.window_rounds or SUBBAND_ROUNDS))
+        return rounds * max(solver, sampler) + square + 30 * 8 * side**2 * (settings.subbands or 0)

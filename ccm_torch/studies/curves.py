@@ -149,7 +149,7 @@ def _curve(entry: str, point: dict[str, Any], settings: Study, channels: Channel
     deciding = settings.changed() | channels.identities
     deciding = {key: deciding[key] for key in deciding.keys() - {"trials", *NOT_SWEPT}}
     text = json.dumps(deciding | {"method": method}, sort_keys=True)
-    pairing = None if method in BENCHMARKS else resolve_method(method)
+    pairing = None if method in BENCHMARKS else resolve_method(method).under(settings)
     code = pairing.own_code if pairing else None
     rank = channels.ue_antennas if channels.narrowband else None
     scenario = Scenario(

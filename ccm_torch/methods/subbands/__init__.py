@@ -1,0 +1,1 @@
+"""`posterior` and `tracker` on subband reports: a Gaussian process per delay tap."""

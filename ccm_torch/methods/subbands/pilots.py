@@ -1,0 +1,46 @@
+"""One pilot for the band, in which every i2 gives the phase of a probe against a reference."""
+
+import torch
+from torch import Tensor
+
+from ccm_torch.core.linalg import (
+    eigh_descending,
+    identity_like,
+    inverse_cholesky,
+    orthonormalised,
+    trace,
+)
+from ccm_torch.methods import tuning
+from ccm_torch.methods.inference.pilots import whitening_floor
+from ccm_torch.methods.protocols import Context, Estimate, Report
+
+
+class SubbandPilots:
+    """The first polarisation has the reference alone, on port 0. The second mixes the probes.
+
+    Those are the directions with the most that is still unknown, and the least that is known.
+    """
+
+    STATE = SETTINGS = ()
+
+    def __init__(self, context: Context) -> None:
+        self.streams, self.floor = context.streams, tuning.PROBE_FLOOR + whitening_floor(context)
+        self.rank = context.settings.ue_antennas or 2
+
+    def next_pilot(self, estimate: Estimate, report: Report) -> Tensor:
+        (values, vectors), half = estimate.subband_spectrum, report.pilot.shape[2] // 2
+        shares = (values.clamp_min(0) / values.sum(2, keepdim=True)).nan_to_num(0) / values.shape[1]
+        roots = (vectors * shares.sqrt()[:, :, None]).transpose(1, 2)
+        rank = min(self.rank, vectors.shape[2] // 4 or 1)
+        known, unknown = (x.flatten(2) @ x.flatten(2).mH for x in roots.tensor_split([rank], 3))
+        against = unknown + tuning.KNOWN_SHARE * known + self.floor * identity_like(known)
+        whitener = inverse_cholesky(against)
+        doubt = whitener @ unknown
+        probes = whitener.mH @ eigh_descending(doubt @ doubt.mH)[1][..., :half]
+        probes = probes @ orthonormalised(self.streams.normal(half, half))
+        reference = torch.nn.functional.pad(eigh_descending(known)[1][..., :1], (0, half - 1))
+        # Equal received powers keep the two amplitudes comparable.
+        both = known + unknown
+        return torch.cat(
+            [x * trace(x.mH @ both @ x).rsqrt()[:, None, None] for x in (reference, probes)], 2
+        )

@@ -1,0 +1,51 @@
+"""The taps of a user who may move."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ccm_torch.core.linalg import unit_trace
+from ccm_torch.methods import tuning
+from ccm_torch.methods.inference.motion import Motion
+from ccm_torch.methods.inference.process import Process
+from ccm_torch.methods.inference.score import Score
+from ccm_torch.methods.protocols import Context
+from ccm_torch.methods.subbands.estimator import SubbandPosterior
+
+
+class SubbandTracker(SubbandPosterior):
+    """All taps share one correlation over time, whose Doppler is learnt."""
+
+    STATE = (*SubbandPosterior.STATE, "motion", "settled")
+    SETTINGS = ("chains", "site")
+    predicts = True
+    window = window_rounds = tuning.SUBBAND_WINDOW
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.motion = Motion(context.site.tracker, self.step_size)
+        self.settled = self.prior.covariances().mean(1)
+
+    @property
+    def doppler(self) -> Tensor:
+        return self.motion.doppler
+
+    def _follow(self, process: Process, excess: Tensor, score: Score) -> None:
+        slope = self.rank * process.slopes(excess, 0)[0].view(-1, self.taps).sum(1)
+        heard = self.record.received[:, -1]
+        self.motion.learn(slope, score.surprise, heard, aimed=heard)
+        rate = heard * 2 / (self.motion.reports.clamp_max(tuning.MEMORY) + 2)
+        recent = self.prior.covariances().mean(1)
+        self.settled = self.settled + rate[:, None, None] * (recent - self.settled)
+
+        # A mean over the subbands strays less than one CQI, so its surprise counts more.
+        weighed = replace(score, surprise=tuning.SURPRISE_LEEWAY * score.surprise)
+        changed = self.motion.has_jumped(weighed, aimed=torch.zeros_like(heard))
+        received = self.record.received.clone()
+        received[:, :-2] &= ~changed[:, None]
+        self.record = replace(self.record, received=received)
+        self.prior.restart(changed)
+
+    def _long_term(self) -> Tensor:
+        return unit_trace(self.settled.to(torch.complex128))
