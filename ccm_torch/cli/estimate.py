@@ -37,7 +37,9 @@ def main(log: Path, out: Path, **flags: Any) -> int:
         f"read {trials} trials of {rounds} rounds, {missing} reports missing; "
         f"{antennas} antennas as a dual-polarised {recording.panel} panel, "
         f"{ports} ports as {recorded.ports}, PMIs from {recorded.pmi_base}; "
-        f"device: {describe_device(device, settings.device)}"
+        + f"reports on {recording.settings.subbands} subbands; "
+        * bool(recording.settings.reported_subbands)
+        + f"device: {describe_device(device, settings.device)}"
     )
     first_pilot = torch.tensor(recorded.first_pilots[0])
     for warning in (*recorded.warnings, *panel_cautions(first_pilot, settings, "--panel")):

@@ -1,6 +1,10 @@
 """How a band falls into subbands, and the UE that reports on each."""
 
+from typing import Any
+
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ccm_torch.core.linalg import abs2
@@ -11,6 +15,17 @@ from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type1 import pmi_ranges, precoders
 
 BELOW = 3  # the 2-bit offset for "one index under the wideband CQI, or more"
+DIFFERENT_I1 = "the subbands' PMIs differ in i1, but a report has one i1 and only i2 may differ"
+
+
+def invalid_subband_cqi(cqi: NDArray[Any], indexed: bool) -> tuple[NDArray[Any], str]:
+    """Where, and what it should be."""
+    if indexed:
+        return ~np.isin(cqi, range(BELOW + 1)), (
+            "with a CQI table, subband_cqi is the 2-bit offset from the wideband index: "
+            "0, 1, 2 for +2 or more, or 3 for −1 or less"
+        )
+    return ~(np.isfinite(cqi) & (cqi >= 0)), "subband_cqi must be a linear, finite gain"
 
 
 def subband_of(subcarriers: int, subbands: int, device: torch.device) -> Tensor:

@@ -19,14 +19,14 @@ from ccm_torch.files.containers.arrays import Array
 from ccm_torch.files.site_file import read_site
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import is_built_in, resolve_method
-from ccm_torch.methods.precoding import PRECODERS, cell_precoder
+from ccm_torch.methods.precoding import PRECODERS, cell_precoder, subband_precoders
 from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.methods.site import Site
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.station import cautions, inputs
 from ccm_torch.station.estimate import StationEstimate
 from ccm_torch.station.migrations import ADDED
-from ccm_torch.station.saved_state import REPORT_FIELDS, SavedState
+from ccm_torch.station.saved_state import REPORT_FIELDS, SUBBAND_FIELDS, SavedState
 
 _USERS = Option(int, "", optional=True, low=1, high=MAX_TRIALS)
 _DATA_SNR = Option(float, "", optional=False, low=-100, high=100)
@@ -42,7 +42,7 @@ class BaseStation:
     (users, antennas, ports). `historical_covariance` is ([users,] antennas, antennas), from each
     user's past and at any scale. If it was measured at another carrier, `history_carrier_ratio`
     is that carrier over the downlink's; an all-zero one stands for none. Give `ue_antennas` for a
-    narrowband channel, whose rank it is; leave it out for a wideband one.
+    narrowband channel, whose rank it is, and with `subbands`; else leave it out for a wideband one.
 
     >>> from ccm_torch import first_pilots
     >>> station = BaseStation("posterior", first_pilot=first_pilots()[3], ue_antennas=1)
@@ -86,7 +86,7 @@ class BaseStation:
     def _start(self, pilot: Tensor, history: Tensor | None, site: Site | None) -> None:
         settings, pairing = self._settings, resolve_method(self._method)
         with single_thread():
-            rank = settings.ue_antennas
+            rank = settings.declared_rank
             self._loop = Loop(pairing, pilot, settings, rank=rank, history=history, site=site)
         self._history, self._rounds, self._warned = history, 0, set[str]()
         self._pilots, self._powers = [pilot.numpy(force=True)], [np.ones(len(pilot))]
@@ -97,6 +97,11 @@ class BaseStation:
     def _forgets(self) -> bool:
         """Whether the method's state stays the same size, and is all there is to keep."""
         return self._loop.abilities.predicts and self._loop.hands_over_state
+
+    @property
+    def _subbands(self) -> int | None:
+        """Of its reports."""
+        return self._settings.reported_subbands if self._loop.abilities.takes_subbands else None
 
     @property
     def pilot(self) -> Any:
@@ -114,21 +119,33 @@ class BaseStation:
     @property
     def estimate(self) -> StationEstimate | None:
         """The latest estimate; None before the first round."""
-        return StationEstimate(self._loop.estimate, self._export) if self._loop.estimate else None
+        estimate, subbands = self._loop.estimate, self._settings.subbands
+        return StationEstimate(estimate, self._export, subbands) if estimate else None
 
     def update(
-        self, pmi: Any, cqi: Any, received: Any = None, *, ri: Any = None
+        self, pmi: Any, cqi: Any, received: Any = None, *, ri: Any = None, subband_cqi: Any = None
     ) -> StationEstimate:
         """Take the reports that answer `pilot`, one per user.
 
         `pmi` counts from 0 in `type1_codebook` of the rank `ri`, which is 1 if left out. `cqi` is
         the linear gain, or with `cqi_table` the index. Where `received` is False, or both are None,
         that user's estimate and pilot stay, unless the method is `tracker`.
+
+        With `subbands`, `pmi` is ([users,] subbands), of one i1. `subband_cqi` has that shape too:
+        2-bit offsets with `cqi_table`, and else gains. `cqi` stays wideband.
         Bad input raises `InputError` and changes nothing.
         """
         if not self._forgets:
             check_limit("rounds", self.rounds + 1, MAX_ROUNDS)
-        feedback = inputs.reports(pmi, cqi, received, ri, self._loop.context)
+        if not self._subbands and subband_cqi is not None:
+            raise InputError(
+                f"'{self._method}' cannot use subband reports; send it wideband ones"
+                if self._settings.reported_subbands
+                else "subband_cqi needs a station with subbands=N, and subband_reports left on"
+            )
+        feedback = inputs.reports(pmi, cqi, received, ri, self._loop.context, self._subbands)
+        if self._subbands:
+            feedback = inputs.with_subband_cqi(feedback, subband_cqi, self._settings)
         result = self._step(feedback)
         statuses = np.asarray(torch.as_tensor(result.status).cpu())
         self._caution(feedback.cqi[feedback.received].numpy(), statuses)
@@ -138,7 +155,7 @@ class BaseStation:
         transmitter = self._loop.transmitter
         with single_thread(), torch.inference_mode(False):
             estimate = self._loop.step(feedback.on(self._device), **sent)
-            result = StationEstimate(estimate, self._export)
+            result = StationEstimate(estimate, self._export, self._settings.subbands)
         self._rounds += 1
         if not self._forgets:
             self._reports.append(feedback)
@@ -147,7 +164,7 @@ class BaseStation:
         return result
 
     def precoder(self, data_snr_db: float = 20.0, kind: str = "rzf") -> Any:
-        """Unit-norm columns that serve a cell's users at once: ([cells,] antennas, users).
+        """Unit columns that serve a cell's users at once: ([cells,] [subbands,] antennas, users).
 
         A cell is `cell_users` consecutive users, or else all. `kind` is "rzf", regularised
         zero-forcing on the beams, or "slnr", which weighs signal against leakage on each Ĉ.
@@ -159,8 +176,11 @@ class BaseStation:
         users = self._settings.cell_users or len(estimate.beam)
         kind = _PRECODER.convert("kind", kind)
         check_limit("users in a cell", users, estimate.beam.shape[1])
-        cells = cell_precoder(kind, estimate.beam, estimate.covariance, users, snr).squeeze(0)
-        return cells.numpy(force=True) if self._as_numpy else cells
+        if subbands := self._settings.subbands:
+            cells = subband_precoders(kind, *estimate.by_subband(subbands), users, snr)
+        else:
+            cells = cell_precoder(kind, estimate.beam, estimate.covariance, users, snr)
+        return cells.squeeze(0).numpy(force=True) if self._as_numpy else cells.squeeze(0)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that `load` needs to go on as this station would."""
@@ -169,6 +189,9 @@ class BaseStation:
             name: np.reshape([getattr(one, field) for one in self._reports], shape)
             for name, field in REPORT_FIELDS.items()
         }
+        for name in SUBBAND_FIELDS if self._subbands else ():
+            rounds = [getattr(one, name) for one in self._reports]
+            reports[name] = np.reshape(rounds, (*shape, self._subbands or 0))
         SavedState(
             self._method,
             vars(self._settings),
@@ -197,6 +220,9 @@ class BaseStation:
             raise InputError(f"{path} was saved with '{saved.method}'; pass that as `method`")
         place, method, reports = resolve_devices(device)[0], method or saved.method, saved.reports
         station, powers = cls._before_any_round(saved, method, place), saved.powers
+        if reports and (saved.subband_pmi is None) != (station._subbands is None):
+            kind = "wideband" if station._subbands else "subband"
+            raise InputError(f"{path} holds {kind} reports, which '{method}' does not take there")
         if powers is None:  # format 2 lost them, so the method that sent them steers once more
             own = saved.method if is_built_in(saved.method) else method
             if own != saved.method:

@@ -13,9 +13,15 @@ class StationEstimate:
 
     It has `covariance`, `beam` and `status`. `kkt_residual`, `predicted_precision`,
     `precision_bound` and `long_term_covariance` are None where the method gives none.
+    With subbands it has `subband_covariance` and `subband_beams`.
     """
 
-    def __init__(self, estimate: Estimate, export: Callable[[Tensor | None], Any]) -> None:
+    def __init__(
+        self,
+        estimate: Estimate,
+        export: Callable[[Tensor | None], Any],
+        subbands: int | None = None,
+    ) -> None:
         self._estimate, self._export = estimate, export
         self.covariance = export(estimate.covariance)
         self.beam = export(estimate.beam)
@@ -24,6 +30,8 @@ class StationEstimate:
         self.predicted_precision = export(estimate.predicted_precision)
         self.precision_bound = export(estimate.precision_bound)
         self.long_term_covariance = export(estimate.long_term_covariance)
+        each = estimate.by_subband(subbands) if subbands else (None, None)
+        self.subband_beams, self.subband_covariance = map(export, each)
 
     def beams(self, layers: int) -> Any:
         """Orthonormal beams for several layers, strongest first: ([users,] antennas, layers)."""

@@ -1,6 +1,7 @@
 """Users' NumPy arrays, tensors and lists, checked before they change any state."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.nr.cqi import TOP_INDEX
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.panel import MAX_RANK, panel_for
+from ccm_torch.nr.subbands import DIFFERENT_I1, invalid_subband_cqi
 from ccm_torch.nr.type1 import pmi_ranges
 
 _CARRIER_RATIO = Option(float, "", optional=False, low=0.1, high=10)
@@ -74,10 +76,12 @@ def history(
     return converted(found.covariance, panel, ratio), found.warnings
 
 
-def reports(pmi: Any, cqi: Any, received: Any, ri: Any, context: Context) -> Feedback:
-    """On the CPU. None stands for a missing report."""
+def reports(
+    pmi: Any, cqi: Any, received: Any, ri: Any, context: Context, subbands: int | None = None
+) -> Feedback:
+    """On the CPU. None stands for a missing report. `subbands` have a PMI each, and no CQI yet."""
     users, settings = len(context.first_pilot), context.settings
-    pmi, no_pmi = _per_user("pmi", pmi, users)
+    pmi, no_pmi = _per_user("pmi", pmi, users, subbands)
     cqi, no_cqi = _per_user("cqi", cqi, users)
     arrived = (
         np.ones(users, bool) if received is None else _per_user("received", received, users)[0]
@@ -95,12 +99,15 @@ def reports(pmi: Any, cqi: Any, received: Any, ri: Any, context: Context) -> Fee
             for r in range(1, highest + 1)
         ]
     )
-    counts = counts[ranks.astype(int) - 1]
-    if (bad := arrived & ~((pmi >= 0) & (pmi < counts) & (np.floor(pmi) == pmi))).any():
+    counts, pmi = counts[ranks.astype(int) - 1], pmi.reshape(users, -1)
+    valid = (pmi >= 0) & (pmi < counts[:, None]) & (np.floor(pmi) == pmi)
+    if (bad := arrived & ~valid.all(1)).any():
         _refuse(
             bad,
             f"the PMI is out of range: it must be a whole number from 0 to {counts[bad][0] - 1}",
         )
+    i1 = pmi // pmi_ranges(context.ports, 1, settings.codebook_mode)[3]
+    _refuse(arrived & (ranks == 1) & (i1 != i1[:, :1]).any(1), DIFFERENT_I1)
     if settings.cqi_table:
         _refuse(
             arrived & ~np.isin(cqi, range(TOP_INDEX + 1)),
@@ -112,23 +119,39 @@ def reports(pmi: Any, cqi: Any, received: Any, ri: Any, context: Context) -> Fee
             "the CQI must be linear, finite and above 0; mark a missing report with `received`, "
             "and set cqi_table for indices",
         )
-    return Feedback.of(np.where(arrived, pmi, 0), np.where(arrived, cqi, 1.0), arrived, ranks)
+    pmi, cqi = np.where(arrived[:, None], pmi, 0), np.where(arrived, cqi, 1.0)
+    return Feedback.of(pmi[:, 0], cqi, arrived, ranks, pmi if subbands else None)
 
 
-def _per_user(name: str, value: Any, users: int) -> tuple[Array, Array]:
+def with_subband_cqi(feedback: Feedback, value: Any, settings: MethodSettings) -> Feedback:
+    """A UE may send none."""
+    assert feedback.subband_pmi is not None
+    users, subbands = feedback.subband_pmi.shape
+    cqi, absent = _per_user("subband_cqi", value, users, subbands)
+    given = feedback.received.numpy() & ~absent
+    invalid, problem = invalid_subband_cqi(cqi, bool(settings.cqi_table))
+    _refuse(given & invalid.any(1), problem)
+    return replace(feedback, subband_cqi=torch.tensor(np.where(given[:, None], cqi, np.nan)))
+
+
+def _per_user(
+    name: str, value: Any, users: int, subbands: int | None = None
+) -> tuple[Array, Array]:
+    shape = (users, subbands) if subbands else (users,)
     if value is None:
-        return np.zeros(users), np.ones(users, bool)
+        return np.zeros(shape), np.ones(users, bool)
     absent = np.zeros(users, bool)
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple) and (len(value) == users or not subbands):
         absent = np.array([item is None for item in value])
-        value = [0 if item is None else as_array(name, item) for item in value]
+        value = [np.zeros(shape[1:]) if item is None else as_array(name, item) for item in value]
     array = as_array(name, value)
-    if array.size != users or array.squeeze().ndim > 1 or np.iscomplexobj(array):
+    if array.squeeze().shape != np.empty(shape).squeeze().shape or np.iscomplexobj(array):
         raise InputError(
-            f"{name} must be one real number for each of {users} users, "
-            f"not {array.dtype} of shape {array.shape}"
+            f"{name} must be one real number for each of {users} users"
+            + f" and {subbands} subbands" * bool(subbands)
+            + f", not {array.dtype} of shape {array.shape}"
         )
-    return array.reshape(users).astype(float), absent
+    return array.reshape(shape).astype(float), absent
 
 
 def _refuse(bad: Array | np.bool, problem: str) -> None:

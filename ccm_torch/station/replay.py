@@ -46,7 +46,9 @@ class LogReplay:
         if settings.rounds and settings.rounds > rounds:
             raise InputError(f"--rounds is {settings.rounds}, but {path} has {rounds}")
         log = log.part(slice(None), settings.rounds)
-        pairing, panel = resolve_method(settings.method), panel_for(antennas, settings.panel)
+        settings = _as_reported(settings, log)
+        pairing = resolve_method(settings.method).under(settings)
+        panel = panel_for(antennas, settings.panel)
         abilities = Abilities.of(pairing.estimator)
         if not abilities.predicts:
             check_limit(
@@ -82,12 +84,26 @@ class LogReplay:
                 resolve_method(self.settings.method),
                 torch.tensor(self.log.first_pilots, device=device),
                 self.settings,
-                rank=self.settings.ue_antennas,
+                rank=self.settings.declared_rank,
                 first_trial=first_trial,
                 history=None if self.history is None else self.history.to(device),
                 site=self.site,
             )
             return loop, loop.replay(pilots, self.log.feedback.on(device))
+
+
+def _as_reported(settings: Replay, log: Log) -> Replay:
+    """The log itself tells whether its reports are by subband."""
+    if (pmi := log.feedback.subband_pmi) is None:
+        return replace(settings, subband_reports=False) if settings.subbands else settings
+    if not settings.subband_reports:
+        raise InputError("--no-subband-reports is given, but the log's reports are by subband")
+    settings = replace(settings, subbands=pmi.shape[2])
+    if not Abilities.of(resolve_method(settings.method).under(settings).estimator).takes_subbands:
+        raise InputError(
+            f"{settings.method} cannot use subband reports; posterior, tracker and baseline can"
+        )
+    return settings
 
 
 def least_traces(log: Log, settings: Replay) -> Array:
@@ -124,14 +140,17 @@ def estimate_from_log(recording: LogReplay, device: torch.device) -> dict[str, A
         assert loop.estimate is not None
         found = loop.estimate.tensors() | {"beam": loop.estimate.beam, "status_by_round": statuses}
         found["status"] = last_statuses(statuses)
+        if subbands := recording.settings.subbands:
+            found["subband_beams"], found["subband_covariance"] = loop.estimate.by_subband(subbands)
         parts.append({name: values.numpy(force=True) for name, values in found.items()})
     results = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     results["C"] = results.pop("covariance")
     back = np.argsort(recording.panel.reordering(recording.settings.antenna_order))
-    for name in results.keys() & {"C", "long_term_covariance"}:
-        results[name] = results[name][:, back][:, :, back]
-    results["beam"] = results["beam"][:, back]
+    for name in results.keys() & {"C", "long_term_covariance", "subband_covariance"}:
+        results[name] = results[name][..., back, :][..., back]
+    for name in results.keys() & {"beam", "subband_beams"}:
+        results[name] = results[name][..., back]
     if not log.batched:
         return {name: values[0] for name, values in results.items()}
     return results | ({"trial": np.array(log.trial_names)} if log.trial_names else {})

@@ -19,6 +19,7 @@ from ccm_torch.station.migrations import migrated
 
 FORMAT_VERSION = 3
 REPORT_FIELDS = {"pmi": "pmi", "cqi": "cqi", "received": "received", "ri": "ranks"}  # of a Feedback
+SUBBAND_FIELDS = ("subband_pmi", "subband_cqi")
 _STATE = "state/"
 
 
@@ -40,11 +41,14 @@ class SavedState:
     rounds: int | None = None  # all, kept or not
     site: dict[str, Any] | None = None
     state: dict[str, Tensor] = field(default_factory=dict)
+    subband_pmi: Array | None = None  # (rounds, users, subbands)
+    subband_cqi: Array | None = None
 
     @property
     def reports(self) -> list[Feedback]:
         ranks = np.ones_like(self.pmi) if self.ri is None else self.ri
-        return [*map(Feedback.of, self.pmi, self.cqi, self.received, ranks)]
+        by_subband = (x for x in (self.subband_pmi, self.subband_cqi) if x is not None)
+        return [*map(Feedback.of, self.pmi, self.cqi, self.received, ranks, *by_subband)]
 
     def write(self, path: Path) -> None:
         arrays = {name: item for name, item in vars(self).items() if isinstance(item, np.ndarray)}

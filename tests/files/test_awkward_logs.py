@@ -110,7 +110,7 @@ def test_a_row_of_rank_2_is_read_with_its_own_codebook():
         ("ri,i11,i12,i13,i2,cqi", "2,0,0,,0,5", "row 3: .*'i13' is missing"),
         ("ri,i11,i12,i13,i2,cqi", "5,0,0,0,0,5", "row 3: ranks above 4"),
         ("ri,i11,i12,i13,i2,cqi", "1,0,0,0,0,16", "row 3: a CQI index"),
-        ("subband,i11,i12,i13,i2,cqi", "2,0,0,0,0,5", "subband reports"),
+        ("subband,i11,i12,i13,i2,cqi", "2,0,0,0,0,5", "subband reports need a column"),
     ],
 )
 def test_an_index_outside_its_codebook_is_refused_with_its_row(header, row, cause):

@@ -1,6 +1,6 @@
 """The reports of a log as they were written, before they meet their pilots."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -23,10 +23,13 @@ class Columns:
     numbering: str = "position"  # of the rounds: by "position", "row", "number", "guess" or "slot"
     pmi_base: int | None = None  # where the layout tells it
     warnings: tuple[str, ...] = ()
+    # Indices and "cqi" with the subbands on a further axis. `indices` has the first subband's.
+    by_subband: dict[str, Array] = field(default_factory=dict)
 
     def transposed(self) -> Self:
         indices = {name: part.T for name, part in self.indices.items()}
-        return replace(self, indices=indices, cqi=self.cqi.T)
+        by_subband = {name: part.swapaxes(0, 1) for name, part in self.by_subband.items()}
+        return replace(self, indices=indices, cqi=self.cqi.T, by_subband=by_subband)
 
     def refuse(self, bad: Array | np.bool, problem: str) -> None:
         if bad.any():

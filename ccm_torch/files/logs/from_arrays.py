@@ -7,7 +7,7 @@ from ccm_torch.files.containers.arrays import Array, ArrayFile
 from ccm_torch.files.logs.columns import PMI_PARTS, Columns
 
 _CQI_NAMES = {"cqi": "cqi", "cqi_index": "cqiindex", "cqi_db": "cqidb"}
-_KNOWN = ("q", "pmi", "i1", "ri", "rank", *PMI_PARTS, *_CQI_NAMES)
+_KNOWN = ("q", "pmi", "i1", "ri", "rank", "subband_cqi", *PMI_PARTS, *_CQI_NAMES)
 
 
 def read_report_arrays(file: ArrayFile) -> Columns:
@@ -20,6 +20,14 @@ def read_report_arrays(file: ArrayFile) -> Columns:
     if matlab_set:
         found |= _first_indices(file, found["i1"])
     names = ["pmi"] if "pmi" in found else [name for name in PMI_PARTS if name in found]
+    by_subband = {
+        name: each
+        for name in (*names, "subband_cqi")
+        if name in found and (each := _by_subband(found[name], cqi)) is not None
+    }
+    if "subband_cqi" in found.keys() - by_subband:
+        raise InputError(f"{file.path}: 'subband_cqi' must have the shape of 'cqi', and subbands")
+    found |= {name: each[..., 0].reshape(cqi.shape) for name, each in by_subband.items()}
     parts = {
         name: np.atleast_1d(found[name].squeeze()) if found[name].ndim > 2 else found[name]
         for name in names
@@ -41,7 +49,17 @@ def read_report_arrays(file: ArrayFile) -> Columns:
         _CQI_NAMES[cqi_name],
         pmi_base=1 if matlab_set and file.from_matlab else None,
         warnings=(f"these variables are ignored: {', '.join(ignored)}",) if ignored else (),
+        by_subband={name.removeprefix("subband_"): x for name, x in by_subband.items()},
     )
+
+
+def _by_subband(array: Array, cqi: Array) -> Array | None:
+    """As (trials, rounds, subbands), if it has one axis more than `cqi`: the last that fits."""
+    array, shape = array.squeeze(), cqi.squeeze().shape
+    for axis in reversed(range(array.ndim)):
+        if (*array.shape[:axis], *array.shape[axis + 1 :]) == shape and np.isrealobj(array):
+            return np.moveaxis(array, axis, -1).reshape(*np.atleast_2d(cqi).shape, -1).astype(float)
+    return None
 
 
 def _first_indices(file: ArrayFile, i1: Array) -> dict[str, Array]:
@@ -57,7 +75,7 @@ def _check(file: ArrayFile, name: str, array: Array, cqi: Array) -> None:
         several = array.size > cqi.size or array.ndim > 2
         raise InputError(
             f"{file.path}: '{name}' has shape {array.shape} and 'cqi' {cqi.shape}; "
-            "both must be ([trials,] rounds)" + several * ", and subband reports are not supported"
+            "both must be ([trials,] rounds)" + several * ", with one axis more for subbands"
         )
     if np.abs(np.nan_to_num(array.imag)).max() > 1e-6 * np.abs(np.nan_to_num(array.real)).max():
         raise InputError(f"{file.path}: '{name}' is complex")

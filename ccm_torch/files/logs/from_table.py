@@ -19,6 +19,7 @@ from ccm_torch.files.containers.table_cells import (
 from ccm_torch.files.containers.tables import Table, read_table
 from ccm_torch.files.logs import row_places
 from ccm_torch.files.logs.columns import PMI_PARTS, Columns
+from ccm_torch.files.logs.subband_rows import subband_grids
 
 _ALIASES = {
     "trial": ("trial", "user", "ue", "trialid", "userid", "ueid"),
@@ -30,6 +31,7 @@ _ALIASES = {
     "cqi": ("cqi", "cqilinear", "cqilin"),
     "cqiindex": ("cqiindex", "cqiidx", "widebandcqi", "wbcqi"),
     "cqidb": ("cqidb", "cqiindb"),
+    "subbandcqi": ("subbandcqi", "sbcqi", "cqioffset", "subbandcqioffset", "differentialcqi"),
     **{part: (part, f"pmi{part}") for part in PMI_PARTS},
 }
 _COLUMNS = {alias: column for column, aliases in _ALIASES.items() for alias in aliases}
@@ -62,6 +64,10 @@ def _reports(table: Table, first_round: int | None, indices: bool) -> Columns:
         for pair in (("trial", "rnti"), ("round", "slot"))
     )
     used = {c: places[c] for c in (*pmi_columns, "ri", cqi_column, user, time) if c in places}
+    if "subband" in places:
+        used |= {c: places[c] for c in ("subband", "subbandcqi") if c in places}
+        if not time:
+            raise InputError("subband reports need a column 'round' or 'slot'")
     table, in_db = _without_units_and_totals(table, used, cqi_column, warnings)
     cqi_kind = "cqidb" if in_db and cqi_column == "cqi" else cqi_column
     _name_ignored(table, used, warnings)
@@ -79,22 +85,25 @@ def _reports(table: Table, first_round: int | None, indices: bool) -> Columns:
     shape = (max(trials) + 1, max(rounds) + 1)
     check_limit("trials × rounds", math.prod(shape), MAX_RESULT_ENTRIES)
 
-    where = np.zeros(shape, int)
-    for line, place in zip(lines, zip(trials, rounds, strict=True), strict=True):
-        if where[place]:
-            wraps = "; if slots wrap with the frame, give a column round" * (time == "slot")
-            raise InputError(f"row {line} repeats the trial and round of row {where[place]}{wraps}")
-        where[place] = line
-    grids = {}
-    for column in [name for name in used if name not in (user, time)]:
-        grids[column] = np.full(shape, np.nan)
-        grids[column][trials, rounds] = numbers(
-            cells[column], cqi_kind if column == cqi_column else column, lines
+    values = {
+        column: np.array(
+            numbers(cells[column], cqi_kind if column == cqi_column else column, lines)
         )
+        for column in used
+        if column not in (user, time, "subband")
+    }
+    if "subband" in cells:
+        where, grids, by_subband = subband_grids(cells["subband"], values, trials, rounds, lines)
+    else:
+        wraps = "; if slots wrap with the frame, give a column round" * (time == "slot")
+        where, by_subband = row_places.lines_by_place(shape, [trials, rounds], lines, wraps), {}
+        grids = {column: np.full(shape, np.nan) for column in values}
+        for column, grid in grids.items():
+            grid[trials, rounds] = values[column]
     sure = first_round is not None or (time == "round" and 0 in numbers(cells[time], time, lines))
     numbering = "number" if time and sure else {"": "row", "round": "guess", "slot": "slot"}[time]
     cqi = grids.pop(cqi_column)
-    return Columns(grids, cqi, cqi_kind, where, names, numbering, warnings=tuple(warnings))
+    return Columns(grids, cqi, cqi_kind, where, names, numbering, None, (*warnings,), by_subband)
 
 
 def _places(table: Table) -> dict[str, int]:
@@ -103,10 +112,7 @@ def _places(table: Table) -> dict[str, int]:
         if name in _COLUMNS and places.setdefault(_COLUMNS[name], place) != place:
             raise InputError(f"two columns give the {_COLUMNS[name]}")
         if _SUBBAND.fullmatch(name) and len(set(table.column(place))) > 1:
-            raise InputError(
-                f"the column '{name}' makes these subband reports, "
-                "which are not supported; keep the wideband rows"
-            )
+            places["subband"] = place
     for line, cells in table.rows:
         if any(cells[len(table.header) :]):
             raise InputError(

@@ -6,7 +6,10 @@ import re
 import unicodedata
 from collections.abc import Iterator
 
+import numpy as np
+
 from ccm_torch.core.errors import InputError
+from ccm_torch.files.containers.arrays import Array
 from ccm_torch.files.containers.table_cells import NUMBER, numbers, plain
 
 MAX_LOG_ROUNDS = 1_000_000
@@ -67,6 +70,19 @@ def _complements(users: dict[str, set[str]]) -> Iterator[tuple[str, str]]:
         if 2 * len(own) <= most:
             others = (other for other, theirs in users.items() if not own & theirs)
             yield from ((name, other) for other in itertools.islice(others, 1))
+
+
+def lines_by_place(
+    shape: tuple[int, ...], places: list[list[int]], lines: list[int], hint: str = ""
+) -> Array:
+    """The row that stands at each trial, round and perhaps subband; 0 where none does."""
+    where = np.zeros(shape, int)
+    what = "trial and round" if len(shape) == 2 else "trial, round and subband"
+    for line, place in zip(lines, zip(*places, strict=True), strict=True):
+        if where[place]:
+            raise InputError(f"row {line} repeats the {what} of row {where[place]}{hint}")
+        where[place] = line
+    return where
 
 
 def rounds_by_row(trials: list[int]) -> list[int]:

@@ -1,0 +1,59 @@
+"""Reports that take a row of a table per subband, and perhaps one for the whole band."""
+
+import math
+
+import numpy as np
+
+from ccm_torch.core.errors import InputError
+from ccm_torch.core.limits import MAX_RESULT_ENTRIES, MAX_SUBBANDS, check_limit
+from ccm_torch.files.containers.arrays import Array
+from ccm_torch.files.containers.table_cells import NO_VALUE, numbers, plain
+from ccm_torch.files.logs.columns import PMI_PARTS
+from ccm_torch.files.logs.row_places import lines_by_place
+
+_WIDEBAND = (*NO_VALUE, "wb", "wideband", "-1")
+
+
+def subband_grids(
+    cells: list[str],
+    values: dict[str, Array],
+    trials: list[int],
+    rounds: list[int],
+    lines: list[int],
+) -> tuple[Array, dict[str, Array], dict[str, Array]]:
+    """Each report's row, its wideband fields, and its fields by subband.
+
+    What the subbands share may stand in every row, or in any one.
+    """
+    found = np.array(numbers(["" if plain(c) in _WIDEBAND else c for c in cells], "subband", lines))
+    named = np.unique(found[~np.isnan(found)])
+    if not len(named) or (np.diff(named) != 1).any() or named[0] not in (0, 1):
+        raise InputError("the subbands must be numbered from 0 or 1, without a gap")
+    check_limit("subbands", len(named), MAX_SUBBANDS)
+    places = np.where(np.isnan(found), len(named), found - named[0]).astype(int).tolist()
+    shape = (max(trials) + 1, max(rounds) + 1, len(named) + 1)
+    check_limit("trials × rounds × subbands", math.prod(shape), MAX_RESULT_ENTRIES)
+    where = lines_by_place(shape, [trials, rounds, places], lines).max(2)
+
+    wideband, by_subband = {}, {}
+    for column, given in values.items():
+        grid = np.full(shape, np.nan)
+        grid[trials, rounds, places] = given
+        shared = np.fmax.reduce(grid, 2)
+        if column == "subbandcqi":
+            by_subband["cqi"] = grid[..., :-1]
+        elif column in ("pmi", *PMI_PARTS):
+            own = grid[..., :-1]
+            inherits = np.isnan(own) & (column not in ("pmi", "i2"))
+            by_subband[column], wideband[column] = (
+                np.where(inherits, shared[..., None], own),
+                shared,
+            )
+        elif (differ := shared > np.fmin.reduce(grid, 2)).any():
+            raise InputError(
+                f"row {where[differ][0]}: its report has several values of {column}, which is "
+                "one for the band; a subband's own CQI goes in a column 'subband_cqi'"
+            )
+        else:
+            wideband[column] = shared
+    return where, wideband, by_subband
