@@ -56,6 +56,13 @@ def walking(trials, rounds, turn=0.19, rows=1, seed=0):
     )
 
 
+def two_delays(trials, subcarriers=10, rows=1, seed=0):
+    """Two clusters of like power at different delays: (trials, subcarriers, rows, 32)."""
+    first, second = (few_paths(trials, rows, seed + k)[:, None] for k in range(2))
+    turns = torch.exp(-2j * np.pi * 1.3 * torch.arange(subcarriers).double() / subcarriers)
+    return (first + second * turns[:, None, None]) / 2**0.5
+
+
 def study(channels, axes="trial,ue,antenna", **settings):
     """The per-trial results of `run_study` on an array, by method."""
     np.save("channels.npy", np.asarray(channels))

@@ -1,0 +1,194 @@
+"""Subband reports in studies, stations and logs."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from ccm_torch import BaseStation, InputError, Status, first_pilots, run_study
+from ccm_torch.core.linalg import abs2, as_reals
+from ccm_torch.methods import tuning
+from ccm_torch.methods.subbands.likelihood import SubbandEvidence
+from ccm_torch.nr.panel import Panel
+from ccm_torch.nr.sectors import best_sector
+from ccm_torch.nr.subbands import SubbandHandset
+from tests.support import CPU, rayleigh, start, study, two_delays, walking
+
+AXES = "trial,subcarrier,ue,antenna"
+FIELD = {"subbands": 5, "cqi_table": 2, "snr_db": 20, "data_snr_db": 30}
+
+
+def handset(table=2, mode=1, device=CPU):
+    return SubbandHandset(
+        Panel(2, 2), device, subbands=5, mode=mode, snr=1e3, table=table, offset_db=4
+    )
+
+
+def station(method="posterior", users=2, **settings):
+    settings = {"subbands": 5, "cqi_table": 2, "ue_antennas": 1} | settings
+    return BaseStation(method, first_pilots()[3], users=users, **settings)
+
+
+def play(served, rounds, user=None):
+    """A log's arrays."""
+    channel, rows = two_delays(len(served.pilot)), []
+    for _ in range(rounds):
+        sent = (user or handset()).report(channel @ served.pilot[:, None])
+        rows.append((served.pilot, sent.subband_pmi, sent.cqi, sent.subband_cqi))
+        served.update(sent.subband_pmi, sent.cqi, subband_cqi=sent.subband_cqi)
+    parts = (torch.stack(part, 1).numpy() for part in zip(*rows, strict=True))
+    return dict(zip(("Q", "pmi", "cqi", "subband_cqi"), parts, strict=True))
+
+
+def test_posterior_passes_the_rivals_in_13_subbands_and_keeps_its_bound():
+    found = run_study(
+        **FIELD | {"subbands": 13, "channels": "cdl-c", "bandwidth_mhz": 10, "ue_antennas": 1},
+        methods="posterior,etype2,type1,type2,perfect,baseline",
+        trials=8,
+        rounds=18,
+        cell_users=2,
+        workers=1,
+    )
+    last = {row["method"]: row for row in found.summary}
+    for score in ("subband_precision", "sgcs", "sum_rate"):
+        ranked = [last[name][score] for name in ("type1", "etype2", "posterior", "perfect")]
+        assert ranked == sorted(ranked) and last["type2"][score] < last["posterior"][score]
+    assert last["perfect"]["subband_precision"] == pytest.approx(1) == last["perfect"]["sgcs"]
+    bits = [last[name]["feedback_bits"] for name in ("posterior", "type1", "etype2")]
+    assert bits == [18 * 62, 64, 198]
+    own = found.trials["posterior"]
+    holds = own["subband_precision"] >= own["precision_bound"]
+    assert (
+        holds[:, 4:].mean() >= 0.85 and last["posterior"]["bound_coverage"] == holds[:, -1].mean()
+    )
+    assert own["precision_bound"][:, -1].mean() > 0.6
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_tracker_follows_walkers_past_the_best_single_beam():
+    near, far = (walking(6, 25, seed=seed)[:, :, None] for seed in (0, 1))
+    track = near + far * torch.exp(-0.8j * torch.arange(5).repeat_interleave(2) * 2)[:, None, None]
+    axes, late = "trial,round,subcarrier,ue,antenna", np.s_[:, 16:]
+    ours = study(track, axes, methods="tracker", **FIELD)["tracker"]
+    single = study(track, axes, methods="perfect", subbands=5, subband_reports=False)["perfect"]
+    assert ours["subband_precision"][late].mean() > single["subband_precision"][late].mean() + 0.05
+    assert np.mean((ours["subband_precision"] >= ours["precision_bound"])[late]) >= 0.85
+
+
+def test_a_history_shortens_the_start_and_another_users_costs_little():
+    channel, means = two_delays(12), {}
+    past = (channel.mH @ channel).mean(1)
+    for name, history in {"own": past, "other": past.roll(1, 0), "none": 0 * past}.items():
+        np.save(f"{name}.npy", history.numpy())
+        given = {} if name == "none" else {"history": f"{name}.npy"}
+        found = study(channel, AXES, methods="posterior", rounds=6, **FIELD, **given)["posterior"]
+        means[name] = found["subband_precision"][:, 3:].mean()
+    assert means["own"] > means["none"] + 0.05 and means["other"] > means["none"] - 0.08
+
+
+def test_wideband_reports_give_what_they_give_without_subbands():
+    both = {"methods": "posterior,cutting-plane", "rounds": 3}
+    plain = study(two_delays(2), AXES, **both)
+    scored = study(two_delays(2), AXES, **both, subbands=5, subband_reports=False)
+    for name in plain:
+        np.testing.assert_array_equal(plain[name]["rmse"], scored[name]["rmse"])
+        assert "sgcs" in scored[name].keys() - plain[name].keys()
+
+
+def test_the_likelihoods_gradient_is_that_of_its_energy():
+    play(served := station(ue_antennas=2), 2)
+    estimator = served._loop.estimator
+    evidence, at = SubbandEvidence.of(estimator.record), estimator.seen
+    gradient = estimator.likelihood.evaluate(at, evidence, False)[1]
+    step = 2e-4 * gradient / gradient.abs().amax((1, 3), keepdim=True)
+    above, below = (estimator.likelihood.evaluate(at + s, evidence, True)[0] for s in (step, -step))
+    slope = 2 * (as_reals(gradient) * as_reals(step)).sum((1, 3))
+    torch.testing.assert_close((above - below) / 2, slope, rtol=0.03, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("method", "table", "mode"), [("posterior", 2, 1), ("tracker", None, 2), ("baseline", 2, 2)]
+)
+def test_a_station_its_saved_state_and_its_logs_agree(ccm, method, table, mode):
+    served = station(method, cqi_table=table, codebook_mode=mode, ue_antennas=None)
+    log = play(served, 3, user := handset(table, mode))
+    np.savez("log.npz", **log)
+    with Path("log.csv").open("w") as stream:
+        print("user,round,subband,pmi,cqi,subband_cqi", file=stream)
+        for k, t in np.ndindex(2, 3):
+            print(k, t + 1, "wb", "", log["cqi"][k, t], "", sep=",", file=stream)
+            for s in range(5):
+                own = (log["pmi"][k, t, s], "", log["subband_cqi"][k, t, s])
+                print(k, t + 1, s + 1, *own, sep=",", file=stream)
+    flags = ["--method", method, "--codebook-mode", mode, *["--cqi-table", 2] * bool(table)]
+    for name in ("log.npz", "log.csv"):
+        assert ccm("estimate", name, "--pilots", "log.npz", "--out", "c.npz", *flags)[0] == 0
+        beams = torch.from_numpy(np.load("c.npz")["subband_beams"])
+        assert abs2((beams.conj() * served.estimate.subband_beams).sum(2)).min() > 0.99
+
+    served.save("station.npz")
+    loaded = BaseStation.load("station.npz")
+    play(served, 1, user), play(loaded, 1, user)
+    assert torch.equal(loaded.estimate.subband_covariance, served.estimate.subband_covariance)
+    assert torch.equal(loaded.pilot, served.pilot) and served.precoder().shape == (5, 32, 2)
+
+
+def test_a_shifted_log_loses_its_bound(ccm):
+    first = best_sector(two_delays(6).flatten(1, 2), first_pilots())
+    log = play(BaseStation("posterior", first, subbands=5, cqi_table=2, ue_antennas=1), 20)
+    for shift, flagged in ((0, range(2)), (1, range(5, 7))):
+        np.savez("log.npz", **log | {"Q": np.roll(log["Q"], shift, 1)})
+        ccm("estimate", "log.npz", "--cqi-table", 2, "--ue-antennas", 1, "--out", "c.npz")
+        assert (np.load("c.npz")["status"] == Status.MOVED).sum() in flagged
+
+
+@pytest.mark.filterwarnings("ignore:.*skipped")
+def test_lost_reports_and_higher_ranks_hold_the_estimate():
+    play(served := station(users=3), 1)
+    before = served.estimate.subband_covariance
+    after = served.update([None, [8, 1, 3, 4, 4], [4] * 5], [None, 9, 9], ri=[1, 2, 1])
+    assert after.status.tolist() == [Status.NO_REPORT, Status.SKIPPED, Status.SOLVED]
+    assert (after.subband_covariance == before).flatten(1).all(1).tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("pmi", "subband_cqi", "cause"),
+    [
+        ([4, 5, 6, 7, 8], None, "differ in i1"),
+        ([4, 5, 6, 7], None, "5 subbands"),
+        ([4] * 5, [0, 1, 2, 3, 4], "2-bit offset"),
+    ],
+)
+def test_a_bad_report_changes_nothing(pmi, subband_cqi, cause):
+    served = station(users=None)
+    with pytest.raises(InputError, match=cause):
+        served.update(pmi, 9, subband_cqi=subband_cqi)
+    assert served.rounds == 0 and served.estimate is None
+
+
+@pytest.mark.parametrize(
+    ("subcarriers", "settings", "cause"),
+    [
+        (1, {"subbands": 2}, "needs a band"),
+        (4, {"subbands": 5}, "only 4 subcarriers"),
+        (4, {"subbands": 2, "max_rank": 2}, "rank 1"),
+        (4, {"methods": "etype2"}, "needs --subbands"),
+    ],
+)
+def test_a_study_that_cannot_have_subbands_is_refused(subcarriers, settings, cause):
+    with pytest.raises(InputError, match=cause):
+        study(two_delays(2, subcarriers), AXES, out="out", **settings)
+    assert not Path("out").exists()
+
+
+@pytest.mark.parametrize("method", ["posterior", "tracker"])
+def test_whole_rounds_run_on_fake_tensors(method, monkeypatch):
+    monkeypatch.setattr(tuning, "SUBBAND_TRAJECTORIES", 1)
+    monkeypatch.setattr(tuning, "SUBBAND_STEPS", 2)
+    channel = rayleigh(3, 5, 16).to(meta := torch.device("meta"))
+    loop, user = start(method, channel, rank=None, subbands=5, cqi_table=2)[0], handset(device=meta)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        beams = loop.step(user.report((channel @ loop.pilot)[:, :, None])).subband_beams
+    assert beams.device == meta and beams.shape == (3, 5, 16)
