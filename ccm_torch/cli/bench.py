@@ -23,7 +23,7 @@ from ccm_torch.nr.panel import Panel
 from ccm_torch.reporting.statistics import Row
 
 TITLES = {
-    "studies": "Whole studies on UMa: 32 antennas, 8 ports, 35 rounds",
+    "studies": "Whole studies on UMa: 32 antennas, 8 ports, 35 rounds unless flagged",
     "launches": "Operations and waits for the device, in rounds 2 to 35 of one block",
     "tracker": "The tracker on walking users, on one core or GPU",
     "peers": "One cold solve at 32 antennas and 10 rounds, on one core or GPU",

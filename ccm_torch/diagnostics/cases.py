@@ -6,6 +6,7 @@ from typing import Any
 from ccm_torch.core.options import as_flag
 
 HANDSET = {"cqi_table": 2, "data_snr_db": 30}
+SUBBANDS = HANDSET | {"snr_db": 20, "bandwidth_mhz": 10, "subbands": 13}
 CASES: list[tuple[str, dict[str, Any]]] = [
     ("cutting-plane", {}),
     ("cutting-plane", {"ue_antennas": 1}),
@@ -16,6 +17,7 @@ CASES: list[tuple[str, dict[str, Any]]] = [
     ("posterior", {"ue_antennas": 1}),
     ("posterior", HANDSET),
     ("posterior", HANDSET | {"max_rank": 2}),
+    *(("posterior", SUBBANDS | {"subbands": count, "rounds": 16}) for count in (13, 9, 18)),
 ]
 
 
