@@ -14,6 +14,7 @@ figures: $(READY)
 	$(BIN)/python -m ccm_torch.experiments.compare $(FLAGS)
 	$(BIN)/python -m ccm_torch.experiments.mobility $(FLAGS)
 	$(BIN)/python -m ccm_torch.experiments.cell $(FLAGS)
+	$(BIN)/python -m ccm_torch.experiments.subbands $(FLAGS)
 
 # Refits the shipped constants. The bound has none.
 site: $(READY)

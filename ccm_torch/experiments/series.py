@@ -56,10 +56,10 @@ def write_summary(folder: Path, series: Sequence[Series]) -> None:
     write_table(folder / SUMMARY, [row | {"study": one.part} for one in series for row in one.rows])
 
 
-def publish(folder: Path, plot: Plot, rows: Sequence[Row]) -> None:
+def publish(folder: Path, plot: Plot, rows: Sequence[Row], table: bool = True) -> None:
     """The plot. One that is not against the rounds comes with its table, printed and as a file."""
     save(figure_of(plot, rows), folder, plot.name)
-    if plot.against != ("round",):
+    if table and plot.against != ("round",):
         ends = (metric + end for metric in plot.metrics for end in ("", "_low", "_high"))
         columns = ("method", *plot.against, *ends)
         cut = [{column: row[column] for column in columns} for row in rows]

@@ -13,7 +13,14 @@ if TYPE_CHECKING:
     from ccm_torch.experiments.series import Series
 
 # A file brings its own carrier and motion.
-_MODEL_SETTINGS = ("carrier_ghz", "speed_kmh", "report_period_ms", "trials", "rounds")
+_MODEL_SETTINGS = (
+    "carrier_ghz",
+    "bandwidth_mhz",
+    "speed_kmh",
+    "report_period_ms",
+    "trials",
+    "rounds",
+)
 
 
 @dataclass(frozen=True)

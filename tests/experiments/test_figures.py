@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from ccm_torch.experiments import all as all_figures
-from ccm_torch.experiments import cell, compare, mobility
+from ccm_torch.experiments import cell, compare, mobility, subbands
 from ccm_torch.studies import curves
 from ccm_torch.studies.curves import plan_curves
 from ccm_torch.studies.study_file import load_settings
@@ -54,3 +54,10 @@ def test_the_cell_experiment_says_where_ours_loses(capsys):
     assert cell.SUITE.main([*QUICK, "--channels", "rayleigh", "--sweep", "cell_users=1,2"]) == 0
     assert "posterior, shared pilots, loses to type2" in capsys.readouterr().out
     assert len(list(Path("results/cell").glob("*.png"))) == 4
+
+
+def test_the_subband_experiment_counts_the_bits_of_both_sides(capsys):
+    flags = ["--trials", "4", "--rounds", "2", "--workers", "1", "--subbands", "4"]
+    assert subbands.SUITE.main([*flags, "--channels", "cdl-c", "--panel", "8x2"]) == 0
+    assert "etype2 4 has" in capsys.readouterr().out
+    assert Path("results/subbands/subbands_walking_bits.png").exists()
