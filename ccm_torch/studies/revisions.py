@@ -10,8 +10,8 @@ from ccm_torch.methods.site import shipped_site
 
 SIMULATION = 3  # the channel models, the UEs, the loop and the scores
 METHODS = {
-    "posterior": 4,
-    "tracker": 4,
+    "posterior": 5,
+    "tracker": 5,
     "cutting-plane": 1,
     "cutting-plane-random": 1,
     "cutting-plane-principal": 1,
