@@ -10,6 +10,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from ccm_torch import BaseStation, InputError, Status, first_pilots, run_study
 from ccm_torch.core.linalg import abs2, as_reals
 from ccm_torch.methods import tuning
+from ccm_torch.methods.subbands.estimator import SubbandPosterior
 from ccm_torch.methods.subbands.likelihood import SubbandEvidence
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.sectors import best_sector
@@ -192,3 +193,19 @@ def test_whole_rounds_run_on_fake_tensors(method, monkeypatch):
     with FakeTensorMode(allow_non_fake_inputs=True):
         beams = loop.step(user.report((channel @ loop.pilot)[:, :, None])).subband_beams
     assert beams.device == meta and beams.shape == (3, 5, 16)
+
+
+def test_cqis_at_the_top_of_the_table_do_not_pass_for_motion():
+    loud = FIELD | {"data_snr_db": 55, "snr_db": None}
+    found = study(two_delays(6), AXES, methods="posterior", rounds=14, **loud)["posterior"]
+    assert (found["status"] == Status.MOVED).any(1).sum() <= 1
+    assert found["subband_precision"][:, -1].mean() > 0.8
+
+
+def test_lost_rounds_do_not_push_reports_out(monkeypatch):
+    monkeypatch.setattr(SubbandPosterior, "window", 4)
+    play(served := station(), 3)
+    for _ in range(3):
+        served.update(None, None)
+    play(served, 1)
+    assert served._loop.estimator.record.received.all()

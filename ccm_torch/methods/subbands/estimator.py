@@ -31,7 +31,7 @@ class SubbandPosterior:
         "surprise",
     )
     SETTINGS: tuple[str, ...] = ("chains",)
-    takes_subbands, history_use, window = True, "prior", tuning.SUBBAND_ROUNDS
+    takes_subbands, predicts, history_use, window = True, False, "prior", tuning.SUBBAND_ROUNDS
 
     def __init__(self, context: Context) -> None:
         settings, device = context.settings, context.first_pilot.device
@@ -51,12 +51,10 @@ class SubbandPosterior:
         return torch.zeros_like(self.step_size)
 
     def update(self, report: Report) -> Estimate:
-        self.record = record = self.record.joined(
-            SubbandRecord.of(report, self.context), self.window
-        )
+        earlier = self._make_room()
+        self.record = self.record.joined(SubbandRecord.of(report, self.context))
         self._set_level()
-        process = self._process()
-        earlier = self.seen[..., self.seen.shape[3] - 2 * (record.rounds - 1) :]
+        process, record = self._process(), self.record
         fresh = self.context.streams.normal(*earlier.shape[1:3], 2, dtype=earlier.dtype)
         seen = process.extended(earlier, fresh)
         score = self.likelihood.score(seen[..., -2:], record)
@@ -94,12 +92,30 @@ class SubbandPosterior:
             self.level + self.prior.learn(found, expected, self.record.received[:, -1]).log()
         )
 
+    def _make_room(self) -> Tensor:
+        """For one more round, and gives what is left of Y. A fixed channel's gaps go first."""
+        received = self.record.received
+        if self.record.rounds < self.window:
+            return self.seen
+        leaving = (received | self.predicts).byte().argmin(1, keepdim=True)
+        kept = torch.arange(self.window - 1, device=received.device)
+        kept = kept + (kept >= leaving)
+        self.record = self.record.only(kept)
+        pairs = self.seen.view(*self.seen.shape[:3], -1, 2)
+        return pairs.take_along_dim(kept[:, None, None, :, None], 3).flatten(3)
+
     def _set_level(self) -> None:
-        """From the first report, as if its beams had their mean gain."""
+        """From the first report, as if its beams had their mean gain.
+
+        CQIs at the top of the table only bound it from below, so it rises until one is not.
+        """
         beams, record = self.record.beams[:, -1], self.record
         gain = (beams.conj() * (beams @ self.prior.covariances().mean(1).mT)).real.sum((1, 2))
         guess = record.log_cqi[:, -1] - (2 * gain).log()
-        self.level = guess.where(self.level.isnan() & record.received[:, -1], self.level)
+        heard = record.received[:, -1]
+        rise = (guess - self.level).where(heard & record.saturated, 0.0).nan_to_num(0).clamp_min(0)
+        self.record = record.raised(rise)
+        self.level = guess.where(self.level.isnan() & heard, self.level + rise)
 
     def _process(self) -> Process:
         record = self.record

@@ -131,7 +131,7 @@ class SubbandLikelihood:
         low, high, least = evidence.low, evidence.high, tuning.SUBBAND_CQI_SPREAD
         error = mean - mean.clamp(low.minimum(high - least), high.maximum(low + least))
         surprise = error.square() / (logs.var(2, keepdim=True) + tuning.SUBBAND_CQI_SPREAD**2)
-        judged = record.received[:, -1] & record.received[:, :-1].any(1)
+        judged = record.received[:, -1] & ~record.saturated
         surprise = surprise.mean((1, 2, 3))
         excess = (surprise - tuning.SURPRISE_LEEWAY).clamp(*tuning.SURPRISE_EXCESSES)
         nats = of_pmi - excess / 2

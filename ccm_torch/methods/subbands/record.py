@@ -1,12 +1,13 @@
 """Subband reports, cut down to the two amplitudes per subband that an i2 compares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ccm_torch.core.batch import Batch, choose
+from ccm_torch.core.batch import Batch, choose, per_trial
 from ccm_torch.core.linalg import squared_norm
 from ccm_torch.methods import tuning
 from ccm_torch.methods.noise import power_ratio
@@ -71,9 +72,26 @@ class SubbandRecord(Batch):
         )
         return cls(*(values[:, None] for values in fields))
 
-    def joined(self, later: Self, keep: int) -> Self:
-        first = max(0, self.rounds + 1 - keep)
-        return self._map(lambda old, new: torch.cat([old[:, first:], new], 1).contiguous(), later)
+    def joined(self, later: Self) -> Self:
+        return self._map(lambda old, new: torch.cat([old, new], 1), later)
+
+    def only(self, rounds: Tensor) -> Self:
+        """Those of each trial."""
+        return self._map(lambda values: values.take_along_dim(per_trial(rounds, values), 1))
+
+    @property
+    def saturated(self) -> Tensor:
+        """Per trial, whether no CQI but the newest has had an upper end."""
+        return ~(self.received & self.band_ends[..., 1].isfinite())[:, :-1].any(1)
+
+    def raised(self, by: Tensor) -> Self:
+        """With the gains of all but the newest report taken for so much higher, as a log."""
+        shift = pad(by[:, None].expand(-1, self.rounds - 1), (0, 1))
+        ends, lower = self.ends.clone(), shift.float()[..., None]
+        ends[:, :, ::2] -= lower[..., None]
+        return replace(
+            self, log_cqi=self.log_cqi + shift, ends=ends, band_ends=self.band_ends - lower
+        )
 
     @property
     def rounds(self) -> int:
