@@ -88,4 +88,5 @@ def stopping_row(curve: CurveRecord, arrays: Mapping[str, Array], target: float)
         "median_rounds": float(np.median(last) + 1),
         "beam_precision": float(arrays["beam_precision"][np.arange(len(last)), last].mean()),
         "share_on_target": float((precision >= target).mean()),
+        "subband_precision": float(precision.mean()) if curve.bounded != "beam_precision" else None,
     }

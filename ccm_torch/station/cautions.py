@@ -48,4 +48,5 @@ def status_cautions(statuses: Array, settings: MethodSettings) -> Iterator[str]:
             "they are noisy, trace_bound is too low, or a channel has moved"
         )
     if count := int((statuses == Status.SKIPPED).sum()):
-        yield f"{count} reports were skipped: this method cannot use a higher rank or a CQI of 15"
+        other = "with subbands" if settings.reported_subbands else "or a CQI of 15"
+        yield f"{count} reports were skipped: this method cannot use a higher rank {other}"

@@ -124,13 +124,13 @@ def reports(
 
 
 def with_subband_cqi(feedback: Feedback, value: Any, settings: MethodSettings) -> Feedback:
-    """A UE may send none."""
+    """None, or NaN for one subband, stands for no CQI."""
     assert feedback.subband_pmi is not None
     users, subbands = feedback.subband_pmi.shape
     cqi, absent = _per_user("subband_cqi", value, users, subbands)
     given = feedback.received.numpy() & ~absent
     invalid, problem = invalid_subband_cqi(cqi, bool(settings.cqi_table))
-    _refuse(given & invalid.any(1), problem)
+    _refuse(given & (invalid & ~np.isnan(cqi)).any(1), problem)
     return replace(feedback, subband_cqi=torch.tensor(np.where(given[:, None], cqi, np.nan)))
 
 
@@ -143,7 +143,10 @@ def _per_user(
     absent = np.zeros(users, bool)
     if isinstance(value, list | tuple) and (len(value) == users or not subbands):
         absent = np.array([item is None for item in value])
-        value = [np.zeros(shape[1:]) if item is None else as_array(name, item) for item in value]
+        value = [
+            np.zeros(shape[1:]).squeeze() if item is None else as_array(name, item).squeeze()
+            for item in value
+        ]
     array = as_array(name, value)
     if array.squeeze().shape != np.empty(shape).squeeze().shape or np.iscomplexobj(array):
         raise InputError(

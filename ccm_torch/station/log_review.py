@@ -63,7 +63,8 @@ def review(recording: LogReplay, results: dict[str, Array], device: torch.device
     if skipped := int((results["status_by_round"] == Status.SKIPPED).sum()):
         yield (
             f"{skipped} of {int(log.feedback.received.sum())} reports were skipped, as "
-            f"{settings.method} cannot use a higher rank or a CQI of 15"
+            f"{settings.method} cannot use a higher rank "
+            + ("with subbands" if settings.reported_subbands else "or a CQI of 15")
         )
     if failed := int((status == Status.FAILED).sum()):
         yield f"{failed} of {status.size} trials failed, and hold their last good estimate"

@@ -95,7 +95,13 @@ class LogReplay:
 def _as_reported(settings: Replay, log: Log) -> Replay:
     """The log itself tells whether its reports are by subband."""
     if (pmi := log.feedback.subband_pmi) is None:
-        return replace(settings, subband_reports=False) if settings.subbands else settings
+        if settings.reported_subbands:
+            raise InputError(
+                "--subbands is given, but the log reads as wideband reports. Subband reports have "
+                "one 'cqi' a report, and 'pmi' (or 'i2') and 'subband_cqi' per subband; "
+                "for wideband ones add --no-subband-reports"
+            )
+        return settings
     if not settings.subband_reports:
         raise InputError("--no-subband-reports is given, but the log's reports are by subband")
     settings = replace(settings, subbands=pmi.shape[2])

@@ -20,13 +20,24 @@ def read_report_arrays(file: ArrayFile) -> Columns:
     if matlab_set:
         found |= _first_indices(file, found["i1"])
     names = ["pmi"] if "pmi" in found else [name for name in PMI_PARTS if name in found]
-    by_subband = {
-        name: each
-        for name in (*names, "subband_cqi")
-        if name in found and (each := _by_subband(found[name], cqi)) is not None
+    fits = {
+        name: _by_subband(found[name], cqi) for name in (*names, "subband_cqi") if name in found
     }
+    by_subband = {name: ways[-1] for name, ways in fits.items() if ways}
+    if "subband_cqi" in found and found["subband_cqi"].shape == (*cqi.shape, 1):
+        lone = (*np.atleast_2d(cqi).shape, 1)
+        by_subband = {
+            name: found[name].real.reshape(lone).astype(float)
+            for name in fits
+            if found[name].size == cqi.size
+        }
     if "subband_cqi" in found.keys() - by_subband:
         raise InputError(f"{file.path}: 'subband_cqi' must have the shape of 'cqi', and subbands")
+    warnings = [
+        f"several axes of '{name}' could be its subbands; the last of them is taken"
+        for name, ways in fits.items()
+        if len(ways) > 1 and ways[0].shape[2] > 1
+    ]
     found |= {name: each[..., 0].reshape(cqi.shape) for name, each in by_subband.items()}
     parts = {
         name: np.atleast_1d(found[name].squeeze()) if found[name].ndim > 2 else found[name]
@@ -40,26 +51,34 @@ def read_report_arrays(file: ArrayFile) -> Columns:
         _check(file, name, array, cqi)
 
     used = {"q", "i1", "rank", cqi_name, *parts}
-    per_report = [name for name, array in file.variables.items() if array.size == cqi.size > 1]
+    per_report = [
+        name
+        for name, array in file.variables.items()
+        if array.size == cqi.size > 1 or (array.size > 1 and _by_subband(array, cqi))
+    ]
     ignored = [name for name in per_report if name.lower().rpartition("/")[2] not in used]
+    warnings += [f"these variables are ignored: {', '.join(ignored)}"] * bool(ignored)
     grid = np.atleast_2d(cqi.real).astype(float)
     return Columns(
         {name: array.real.reshape(grid.shape).astype(float) for name, array in parts.items()},
         grid,
         _CQI_NAMES[cqi_name],
         pmi_base=1 if matlab_set and file.from_matlab else None,
-        warnings=(f"these variables are ignored: {', '.join(ignored)}",) if ignored else (),
+        warnings=tuple(warnings),
         by_subband={name.removeprefix("subband_"): x for name, x in by_subband.items()},
     )
 
 
-def _by_subband(array: Array, cqi: Array) -> Array | None:
-    """As (trials, rounds, subbands), if it has one axis more than `cqi`: the last that fits."""
+def _by_subband(array: Array, cqi: Array) -> list[Array]:
+    """Each way to read it as (trials, rounds, subbands), if it has one axis more than `cqi`."""
+    if array.dtype.kind not in "biuf":
+        return []
     array, shape = array.squeeze(), cqi.squeeze().shape
-    for axis in reversed(range(array.ndim)):
-        if (*array.shape[:axis], *array.shape[axis + 1 :]) == shape and np.isrealobj(array):
-            return np.moveaxis(array, axis, -1).reshape(*np.atleast_2d(cqi).shape, -1).astype(float)
-    return None
+    return [
+        np.moveaxis(array, axis, -1).reshape(*np.atleast_2d(cqi).shape, -1).astype(float)
+        for axis in range(array.ndim)
+        if (*array.shape[:axis], *array.shape[axis + 1 :]) == shape
+    ]
 
 
 def _first_indices(file: ArrayFile, i1: Array) -> dict[str, Array]:
@@ -75,7 +94,9 @@ def _check(file: ArrayFile, name: str, array: Array, cqi: Array) -> None:
         several = array.size > cqi.size or array.ndim > 2
         raise InputError(
             f"{file.path}: '{name}' has shape {array.shape} and 'cqi' {cqi.shape}; "
-            "both must be ([trials,] rounds)" + several * ", with one axis more for subbands"
+            "both must be ([trials,] rounds)"
+            + several
+            * "; only 'pmi', 'i2' and 'subband_cqi' may have subbands too"
         )
     if np.abs(np.nan_to_num(array.imag)).max() > 1e-6 * np.abs(np.nan_to_num(array.real)).max():
         raise InputError(f"{file.path}: '{name}' is complex")

@@ -111,7 +111,7 @@ def _places(table: Table) -> dict[str, int]:
     for place, name in enumerate(table.header):
         if name in _COLUMNS and places.setdefault(_COLUMNS[name], place) != place:
             raise InputError(f"two columns give the {_COLUMNS[name]}")
-        if _SUBBAND.fullmatch(name) and len(set(table.column(place))) > 1:
+        if _SUBBAND.fullmatch(name) and len(set(map(plain, table.column(place)))) > 1:
             places["subband"] = place
     for line, cells in table.rows:
         if any(cells[len(table.header) :]):

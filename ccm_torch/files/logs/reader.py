@@ -80,6 +80,8 @@ def _checked_log(stored: Array, reports: Columns, reading: LogSettings) -> Log:
         raise InputError(f"trial {received.any(1).argmin()} (counting from 0) has no report")
 
     cqi = np.where(received, _cqi(reports, received, reading, warnings), 1.0)
+    if not reading.cqi_table and np.isin(reports.by_subband.get("cqi", 0.5), range(4)).all():
+        warnings.append("subband_cqi is taken for gains, but looks like offsets; see --cqi-table")
     ri = _ranks(reports, received, ports, reading.max_rank)
     base = reading.pmi_base if reading.pmi_base is not None else reports.pmi_base or 0
 

@@ -33,7 +33,8 @@ def subband_grids(
     places = np.where(np.isnan(found), len(named), found - named[0]).astype(int).tolist()
     shape = (max(trials) + 1, max(rounds) + 1, len(named) + 1)
     check_limit("trials × rounds × subbands", math.prod(shape), MAX_RESULT_ENTRIES)
-    where = lines_by_place(shape, [trials, rounds, places], lines).max(2)
+    rows = lines_by_place(shape, [trials, rounds, places], lines)
+    where = rows.max(2)
 
     wideband, by_subband = {}, {}
     for column, given in values.items():
@@ -56,4 +57,21 @@ def subband_grids(
             )
         else:
             wideband[column] = shared
+    _check_subbands(rows, by_subband, wideband.get("ri"), int(named[0]))
     return where, wideband, by_subband
+
+
+def _check_subbands(
+    rows: Array, by_subband: dict[str, Array], ri: Array | None, first: int
+) -> None:
+    given: Array = ~np.all(np.isnan(by_subband.get("cqi", rows * np.nan)), axis=(0, 1))
+    if given[1:].any() and not given[0]:
+        raise InputError(
+            f"subband {first} has no subband_cqi; if its rows are for the whole band, call it 'wb'"
+        )
+    used: Array = ~np.all(np.isnan([*by_subband.values()]), axis=(0, 3))
+    used = used if ri is None else used & ~(ri > 1)
+    for trial, round_, subband in np.argwhere(used[..., None] & (rows[..., :-1] == 0)):
+        raise InputError(
+            f"row {rows[trial, round_].max()}: its report has no row for subband {subband + first}"
+        )

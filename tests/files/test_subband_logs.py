@@ -1,0 +1,49 @@
+"""Subband logs that could be misread."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ccm_torch import InputError
+from tests.support import rayleigh, read_log
+
+PILOTS = rayleigh(3, 32, 8).numpy()
+
+
+def arrays(**fields):
+    np.savez("log.npz", Q=PILOTS, cqi=[9, 9, 9], **fields)
+    return read_log(Path("log.npz"), cqi_table=2)
+
+
+def table(*rows):
+    np.save("q.npy", PILOTS[:1])
+    Path("log.csv").write_text("\n".join(["round,subband,pmi,cqi,subband_cqi", *rows]))
+    return read_log(Path("log.csv"), pilots="q.npy", cqi_table=2)
+
+
+def test_the_subbands_may_come_first_and_a_doubt_is_named():
+    log = arrays(i11=[1] * 3, i12=[0] * 3, i2=np.arange(12).reshape(4, 3) % 4)
+    assert log.feedback.subband_pmi[0, 1].tolist() == [33, 32, 35, 34] and not log.warnings
+    assert "several axes" in arrays(pmi=np.ones((3, 3))).warnings[0]
+    assert "sb_cqi" in arrays(pmi=np.ones((3, 4)), sb_cqi=np.ones((3, 4))).warnings[0]
+    assert arrays(pmi=np.ones((3, 1)), subband_cqi=np.ones((3, 1))).feedback.subband_pmi.ndim == 3
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        (["1,0,4,9,", "1,1,4,9,0", "1,2,5,9,1"], "call it 'wb'"),
+        (["1,0,4,9,0", "1,1,4,9,0", "2,0,5,9,1"], "row 4: .* no row for subband 1"),
+        (["1,0,4,9,0", "1,1,4,8,0"], "several values of cqi"),
+        (["1,0,4,9,0", "1,1,8,9,0"], "differ in i1"),
+    ],
+)
+def test_a_table_that_is_no_subband_report_is_refused(rows, cause):
+    with pytest.raises(InputError, match=cause):
+        table(*rows)
+
+
+def test_a_cqi_per_subband_is_not_taken_for_several_users(refused):
+    np.savez("log.npz", Q=PILOTS, pmi=np.ones((3, 5)), cqi=np.ones((3, 5)))
+    assert "subband_cqi" in refused("estimate", "log.npz", "--subbands", 5, "--out", "c.npz")
