@@ -143,4 +143,4 @@ SUBBAND_ALLOWANCE = 1.6  # on the odds of the loss, as the samples take the lear
 SUBBAND_SURPRISE = 0.6  # the usual one; the allowance grows past it,
 RICH_SHARE = 0.3  # and is doubled where the power fills this share of the directions
 SURPRISE_LEEWAY = 1.5  # from here on a surprise costs the score nats,
-SURPRISE_EXCESSES = (-0.3, 6.0)  # within these limits
+SURPRISE_EXCESSES = (-0.5, 2.5)  # within these, as a probe that finds a new cluster surprises too

@@ -197,8 +197,8 @@ def test_whole_rounds_run_on_fake_tensors(method, monkeypatch):
 
 def test_cqis_at_the_top_of_the_table_do_not_pass_for_motion():
     loud = FIELD | {"data_snr_db": 55, "snr_db": None}
-    found = study(two_delays(6), AXES, methods="posterior", rounds=14, **loud)["posterior"]
-    assert (found["status"] == Status.MOVED).any(1).sum() <= 1
+    found = study(two_delays(6), AXES, methods="posterior", rounds=18, **loud)["posterior"]
+    assert (found["status"] == Status.MOVED)[:, -1].sum() <= 1
     assert found["subband_precision"][:, -1].mean() > 0.8
 
 

@@ -33,15 +33,16 @@ class SubbandTracker(SubbandPosterior):
 
     def _follow(self, process: Process, excess: Tensor, score: Score) -> None:
         slope = self.rank * process.slopes(excess, 0)[0].view(-1, self.taps).sum(1)
-        heard = self.record.received[:, -1]
+        heard, before = self.record.received[:, -1], self.motion.surprise
         self.motion.learn(slope, score.surprise, heard, aimed=heard)
         rate = heard * 2 / (self.motion.reports.clamp_max(tuning.MEMORY) + 2)
         recent = self.prior.covariances().mean(1)
         self.settled = self.settled + rate[:, None, None] * (recent - self.settled)
 
-        # A mean over the subbands strays less than one CQI, so its surprise counts more.
-        weighed = replace(score, surprise=tuning.SURPRISE_LEEWAY * score.surprise)
-        changed = self.motion.has_jumped(weighed, aimed=torch.zeros_like(heard))
+        # A user whose reports always surprise has not jumped.
+        usual = (before / tuning.SUBBAND_SURPRISE).clamp_min(1)
+        news = replace(score, surprise=score.surprise / usual)
+        changed = self.motion.has_jumped(news, aimed=torch.zeros_like(heard))
         received = self.record.received.clone()
         received[:, :-2] &= ~changed[:, None]
         self.record = replace(self.record, received=received)
