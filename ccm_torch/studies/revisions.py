@@ -19,17 +19,17 @@ METHODS = {
     "baseline": 2,
     "type1": 1,
     "type2": 1,
+    "etype2": 1,
     "perfect": 1,
     "uplink": 1,
 }
-SUBBANDS = 1  # all that runs only with subbands, `etype2` among it
+SUBBANDS = 1  # all that runs only with subbands
 _USE_CONSTANTS = {"posterior", "tracker"}
 
 
 def revision(method: str, settings: Mapping[str, Any]) -> dict[str, str]:
     """It imports nothing that `method` names. A user's class may build on any of ours."""
     named = [part.strip() for part in method.split("+")]
-    named = ["type2"] if method == "etype2" else named  # it builds on that
     parts = named if set(named) <= METHODS.keys() else list(METHODS)
     found = {
         "simulation": str(SIMULATION),
