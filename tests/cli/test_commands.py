@@ -98,6 +98,7 @@ def test_bench_writes_consistent_figures(ccm, monkeypatch):
     assert row["flags"] == "--ceq-db 10"
     assert figures["hardware"]["device"] == "cpu"
     assert figures["launches"][0]["most_waits"] == 2
-    (tracker,) = figures["tracker"]
+    tracker, by_subband = figures["tracker"]
+    assert tracker["subbands"] is None and by_subband["subbands"] == 13
     cost = tracker["gflop_equivalents_per_user_and_round"]
     assert cost == pytest.approx(tracker["ms_per_user_and_round"] / 20, rel=0.01)
