@@ -15,7 +15,6 @@ from ccm_torch.methods.site import Site
 from ccm_torch.simulation.block import play
 from ccm_torch.simulation.scenario import Scenario
 from ccm_torch.simulation.scores import beam_precision
-from ccm_torch.simulation.truth import Track
 from ccm_torch.studies.runner import Observer
 
 Portion = Sequence[tuple[Scenario, range]]  # some trials of each point of the sweep
@@ -38,9 +37,7 @@ class Probe:
         scenario = self.scenario
         rows = [
             loop.estimate.diagnostics | {"precision": beam_precision(then, loop.estimate.beam)}
-            for loop, then, _ in play(
-                scenario, Track(scenario.source, trials, scenario.rounds, device)
-            )
+            for loop, then, _ in play(scenario, scenario.track(trials, device))
             if loop.estimate
         ]
         return {

@@ -30,6 +30,12 @@ def proper_spectrum(covariance: Tensor) -> tuple[Tensor, Tensor]:
     return values / values.sum(1, keepdim=True), vectors
 
 
+def proper_covariance(covariance: Tensor) -> Tensor:
+    """Definite and at trace 1, in single precision."""
+    values, vectors = proper_spectrum(covariance)
+    return ((vectors * values[:, None]) @ vectors.mH).to(torch.complex64)
+
+
 def converted(covariance: Tensor, panel: Panel, ratio: float) -> Tensor:
     """To the downlink's carrier, at which the antennas are λ/2 apart, from `ratio` times that.
 

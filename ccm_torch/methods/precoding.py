@@ -39,6 +39,8 @@ def subband_precoders(
     kind: str, beams: Tensor, covariances: Tensor, users: int, snr: float
 ) -> Tensor:
     """From a beam and a Ĉ per trial and subband: (cells, subbands, antennas, users)."""
-    first = (part.transpose(0, 1).flatten(0, 1) for part in (beams, covariances))
-    columns = cell_precoder(kind, next(first), next(first), users, snr)
+    flat_beams, flat_covariances = (
+        part.transpose(0, 1).flatten(0, 1) for part in (beams, covariances)
+    )
+    columns = cell_precoder(kind, flat_beams, flat_covariances, users, snr)
     return columns.reshape(beams.shape[1], -1, *columns.shape[1:]).transpose(0, 1)

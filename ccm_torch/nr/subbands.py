@@ -19,13 +19,14 @@ DIFFERENT_I1 = "the subbands' PMIs differ in i1, but a report has one i1 and onl
 
 
 def invalid_subband_cqi(cqi: NDArray[Any], indexed: bool) -> tuple[NDArray[Any], str]:
-    """Where, and what it should be."""
+    """Where, and what it should be. NaN stands for no CQI, and is valid."""
+    given = ~np.isnan(cqi)
     if indexed:
-        return ~np.isin(cqi, range(BELOW + 1)), (
+        return given & ~np.isin(cqi, range(BELOW + 1)), (
             "with a CQI table, subband_cqi is the 2-bit offset from the wideband index: "
             "0, 1, 2 for +2 or more, or 3 for −1 or less"
         )
-    return ~(np.isfinite(cqi) & (cqi >= 0)), "subband_cqi must be a linear, finite gain"
+    return given & ~(np.isfinite(cqi) & (cqi >= 0)), "subband_cqi must be a linear, finite gain"
 
 
 def subband_of(subcarriers: int, subbands: int, device: torch.device) -> Tensor:

@@ -130,7 +130,7 @@ def with_subband_cqi(feedback: Feedback, value: Any, settings: MethodSettings) -
     cqi, absent = _per_user("subband_cqi", value, users, subbands)
     given = feedback.received.numpy() & ~absent
     invalid, problem = invalid_subband_cqi(cqi, bool(settings.cqi_table))
-    _refuse(given & (invalid & ~np.isnan(cqi)).any(1), problem)
+    _refuse(given & invalid.any(1), problem)
     return replace(feedback, subband_cqi=torch.tensor(np.where(given[:, None], cqi, np.nan)))
 
 

@@ -36,7 +36,7 @@ def read_report_arrays(file: ArrayFile) -> Columns:
     warnings = [
         f"several axes of '{name}' could be its subbands; the last of them is taken"
         for name, ways in fits.items()
-        if len(ways) > 1 and ways[0].shape[2] > 1
+        if len(ways) > 1
     ]
     found |= {name: each[..., 0].reshape(cqi.shape) for name, each in by_subband.items()}
     parts = {

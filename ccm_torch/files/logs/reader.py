@@ -174,7 +174,7 @@ def _subband_cqi(reports: Columns, used: Array, count: int, reading: LogSettings
         with np.errstate(over="ignore"):
             cqi = 10 ** (cqi / 10)
     invalid, problem = invalid_subband_cqi(cqi, bool(reading.cqi_table))
-    reports.refuse(used & (invalid & ~np.isnan(cqi)).any(2), problem)
+    reports.refuse(used & invalid.any(2), problem)
     return np.where(used[..., None], cqi, np.nan)
 
 

@@ -125,9 +125,11 @@ class SubbandPosterior:
         noise = ((record.noise * scale + error) / (2 * self.rank)).where(record.received, 1.0)
         # A pilot may leave a polarisation empty.
         noise = noise + tuning.LEAST_NOISE
-        each = (x.repeat_interleave(self.taps, 0) for x in (columns, self.doppler, noise))
+        columns, doppler, noise = (
+            x.repeat_interleave(self.taps, 0) for x in (columns, self.doppler, noise)
+        )
         covariances = self.prior.covariances().flatten(0, 1) / self.rank
-        return Process(next(each), covariances, next(each), next(each), tuning.SUBBAND_NUGGET)
+        return Process(columns, covariances, doppler, noise, tuning.SUBBAND_NUGGET)
 
     def _follow(self, process: Process, excess: Tensor, score: Score) -> None:
         """The channel is taken for fixed."""

@@ -6,7 +6,7 @@ from torch import Tensor
 from ccm_torch.core.batch import all_finite, choose
 from ccm_torch.core.linalg import eigh, hermitian, identity_like, unit_trace
 from ccm_torch.methods import tuning
-from ccm_torch.methods.history import proper_spectrum
+from ccm_torch.methods.history import proper_covariance
 from ccm_torch.methods.protocols import Context
 from ccm_torch.nr.type1 import dft_beams
 
@@ -32,8 +32,7 @@ class TapPrior:
         self.white = identity_like(sector) / self.panel.size
         history, present = torch.zeros_like(sector), torch.zeros_like(sector.real[:, 0, 0])
         if context.historical_covariance is not None and context.has_history is not None:
-            values, vectors = proper_spectrum(context.historical_covariance)
-            past = ((vectors * values[:, None]) @ vectors.mH).to(torch.complex64)
+            past = proper_covariance(context.historical_covariance)
             history = choose(context.has_history, past, history)
             present = present + context.has_history
         self.parts = torch.stack([self.white.expand_as(history), history], 1).flatten(2)

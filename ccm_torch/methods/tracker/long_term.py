@@ -8,7 +8,7 @@ from torch.nn.utils.rnn import pad_sequence
 from ccm_torch.core.batch import choose
 from ccm_torch.core.linalg import eigh, hermitian, identity_like, unit_trace
 from ccm_torch.methods import tuning
-from ccm_torch.methods.history import proper_spectrum
+from ccm_torch.methods.history import proper_covariance
 from ccm_torch.methods.protocols import Context
 from ccm_torch.methods.site import TrackerConstants
 from ccm_torch.nr.panel import Panel
@@ -66,8 +66,7 @@ class LongTerm:
         sector = unit_trace(pilot @ pilot.mH).to(torch.complex64)
         start = tuning.FIRST_PILOT_SHARE * sector + (1 - tuning.FIRST_PILOT_SHARE) * self.white
         if context.historical_covariance is not None and context.has_history is not None:
-            values, vectors = proper_spectrum(context.historical_covariance)
-            history = ((vectors * values[:, None]) @ vectors.mH).to(torch.complex64)
+            history = proper_covariance(context.historical_covariance)
             start = choose(context.has_history, history, start)
             self.sample_count += self.constants.history_rounds * context.has_history
         self.recent = self.learnt = self.settled = start.contiguous()
