@@ -105,13 +105,13 @@ class SubbandPosterior:
         return pairs.take_along_dim(kept[:, None, None, :, None], 3).flatten(3)
 
     def _set_level(self) -> None:
-        """From the first report, as if its beams had their mean gain.
+        """From the first report, whose beams are the best of many and so exceed their mean gain.
 
         CQIs at the top of the table only bound it from below, so it rises until one is not.
         """
         beams, record = self.record.beams[:, -1], self.record
         gain = (beams.conj() * (beams @ self.prior.covariances().mean(1).mT)).real.sum((1, 2))
-        guess = record.log_cqi[:, -1] - (2 * gain).log()
+        guess = record.log_cqi[:, -1] - (2 * gain / tuning.MEAN_TO_BEST_GAIN).log()
         heard = record.received[:, -1]
         rise = (guess - self.level).where(heard & record.saturated, 0.0).nan_to_num(0).clamp_min(0)
         self.record = record.raised(rise)
