@@ -136,6 +136,7 @@ POWER_COUNT, PATTERN_COUNT = 0.06, 2.0  # the observations that the smoothed pri
 AZIMUTH_BLUR, DELAY_BLUR = 0.5, 0.15  # the share that it takes from the neighbours
 LARGEST_STEP = 3.0  # of a power, in one refit
 KNOWN_SHARE, PROBE_FLOOR = 0.5, 0.003  # of the power, against which a probe's unknown part counts
+SECOND_REFERENCE = 0.25  # its amplitude in the reference is this power of its relative gain
 TIMIDITY = 3.0  # so few chains know their own variance only roughly
 SUBBAND_WORTH = 0.3  # of each one's nats, as neighbours are alike
 BOUND_SAMPLES = 24  # the last of a round

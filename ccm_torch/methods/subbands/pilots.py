@@ -38,9 +38,19 @@ class SubbandPilots:
         doubt = whitener @ unknown
         probes = whitener.mH @ eigh_descending(doubt @ doubt.mH)[1][..., :half]
         probes = probes @ orthonormalised(self.streams.normal(half, half))
-        reference = torch.nn.functional.pad(eigh_descending(known)[1][..., :1], (0, half - 1))
+        reference = torch.nn.functional.pad(self._reference(known), (0, half - 1))
         # Equal received powers keep the two amplitudes comparable.
         both = known + unknown
         return torch.cat(
             [x * trace(x.mH @ both @ x).rsqrt()[:, None, None] for x in (reference, probes)], 2
         )
+
+    def _reference(self, known: Tensor) -> Tensor:
+        """Phases against one reference r tell only C r, so with two UE antennas it must vary."""
+        values, vectors = eigh_descending(known)
+        if self.rank == 1:
+            return vectors[..., :1]
+        second = (values[:, 1] / values[:, 0]).nan_to_num(0).clamp_min(0) ** tuning.SECOND_REFERENCE
+        # Only once the second direction is more than a guess.
+        weight = second * trace(known) * self.streams.normal(1)[:, 0].sgn()
+        return vectors[..., :1] + weight[:, None, None] * vectors[..., 1:2]
