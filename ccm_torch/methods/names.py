@@ -35,7 +35,7 @@ METHODS = {
 }
 # What stands in for those when the reports are by subband.
 _SUBBAND_FORMS = {
-    _POSTERIOR: "ccm_torch.methods.subbands.estimator:SubbandPosterior",
+    _POSTERIOR: "ccm_torch.methods.subbands.posterior:SubbandPosterior",
     METHODS["tracker"][0]: "ccm_torch.methods.subbands.tracker:SubbandTracker",
     METHODS["posterior"][1]: "ccm_torch.methods.subbands.pilots:SubbandPilots",
     METHODS["tracker"][1]: "ccm_torch.methods.subbands.pilots:SubbandPilots",

@@ -145,3 +145,6 @@ SUBBAND_SURPRISE = 0.6  # the usual one; the allowance grows past it,
 RICH_SHARE = 0.3  # and is doubled where the power fills this share of the directions
 SURPRISE_LEEWAY = 1.5  # from here on a surprise costs the score nats,
 SURPRISE_EXCESSES = (-0.5, 2.5)  # within these, as a probe that finds a new cluster surprises too
+TESTED_DOPPLER = 0.1  # against which `posterior` tests its fixed channel: a stroll
+DRIFT_RATE = 0.5  # of that test's running mean, as few chains make it noisy
+DRIFT_ALLOWANCE, SURE_DRIFT = 0.5, 6.0  # on the odds per standard deviation; and the most of them

@@ -10,8 +10,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from ccm_torch import BaseStation, InputError, Status, first_pilots, run_study
 from ccm_torch.core.linalg import abs2, as_reals
 from ccm_torch.methods import tuning
-from ccm_torch.methods.subbands.estimator import SubbandPosterior
 from ccm_torch.methods.subbands.likelihood import SubbandEvidence
+from ccm_torch.methods.subbands.posterior import SubbandPosterior
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.sectors import best_sector
 from ccm_torch.nr.subbands import SubbandHandset

@@ -69,3 +69,8 @@ class Motion:
         lag = (self.surprise - tuning.LAGGING_SURPRISE).clamp_min(0)
         change += tuning.EARLY_PUSH * lag * (aimed & received & (self.reports <= tuning.WINDOW))
         self.doppler = (self.doppler * change.exp()).clamp(*tuning.DOPPLERS)
+
+
+def since_jump(received: Tensor, jumped: Tensor) -> Tensor:
+    """After a sudden change only the last two reports count."""
+    return torch.cat([received[:, :-2] & ~jumped[:, None], received[:, -2:]], 1)

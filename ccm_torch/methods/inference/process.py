@@ -85,12 +85,24 @@ class Process:
         """From a slope in Y's covariance to that in R."""
         return self.pilots @ self._weighted(matrix, self.kernel) @ self.pilots.mH
 
-    def slopes(self, excess: Tensor, white: float) -> tuple[Tensor, Tensor]:
-        """Of log p(Y) per row: in log `doppler`, and on the way from R to `white` · I."""
+    def doppler_slope(self, excess: Tensor) -> Tensor:
+        """Of log p(Y) per row, in log `doppler`."""
+        return self._slope(excess, self.spatial, self.kernel_slope)
 
-        def along(spatial: Tensor, kernel: Tensor) -> Tensor:
-            products = torch.view_as_real(excess) * torch.view_as_real(spatial)
-            return (products.view(self.blocks).sum((2, 4)) * kernel).sum((1, 2))
-
+    def white_slope(self, excess: Tensor, white: float) -> Tensor:
+        """The same on the way from R to `white` · I."""
         whiter = torch.bmm(self.pilots.mH, white * self.pilots - self.seen)
-        return along(self.spatial, self.kernel_slope), along(whiter, self.kernel)
+        return self._slope(excess, whiter, self.kernel)
+
+    def score_test(
+        self, excess: Tensor, information: Tensor, doppler: float
+    ) -> tuple[Tensor, Tensor]:
+        """Rao's: the slope on the way to another `doppler`, and its variance if ours is right."""
+        lags = self.ages[:, None] - self.ages
+        change = correlation(torch.full_like(self.doppler, doppler), lags)[0] - self.kernel
+        felt = torch.bmm(information, self._weighted(self.spatial, change))
+        return self._slope(excess, self.spatial, change), (felt * felt.mT).real.sum((1, 2))
+
+    def _slope(self, excess: Tensor, spatial: Tensor, kernel: Tensor) -> Tensor:
+        products = torch.view_as_real(excess) * torch.view_as_real(spatial)
+        return (products.view(self.blocks).sum((2, 4)) * kernel).sum((1, 2))

@@ -63,6 +63,7 @@ class SubbandEvidence:
         return replace(self, weight=weight)
 
     def near(self, context: Context, received: Callable[[], Tensor]) -> Self:
+        """There are no rival codewords to shortlist."""
         return self
 
 

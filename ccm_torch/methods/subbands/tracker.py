@@ -7,17 +7,18 @@ from torch import Tensor
 
 from ccm_torch.core.linalg import unit_trace
 from ccm_torch.methods import tuning
-from ccm_torch.methods.inference.motion import Motion
+from ccm_torch.methods.inference.motion import Motion, since_jump
 from ccm_torch.methods.inference.process import Process
 from ccm_torch.methods.inference.score import Score
 from ccm_torch.methods.protocols import Context
-from ccm_torch.methods.subbands.estimator import SubbandPosterior
+from ccm_torch.methods.subbands.bound import Doubt
+from ccm_torch.methods.subbands.estimator import SubbandEstimator
 
 
-class SubbandTracker(SubbandPosterior):
+class SubbandTracker(SubbandEstimator):
     """All taps share one correlation over time, whose Doppler is learnt."""
 
-    STATE = (*SubbandPosterior.STATE, "motion", "settled")
+    STATE = (*SubbandEstimator.STATE, "motion", "settled")
     SETTINGS = ("chains", "site")
     predicts = True
     window = window_rounds = tuning.SUBBAND_WINDOW
@@ -31,22 +32,21 @@ class SubbandTracker(SubbandPosterior):
     def doppler(self) -> Tensor:
         return self.motion.doppler
 
-    def _follow(self, process: Process, excess: Tensor, score: Score) -> None:
-        slope = self.rank * process.slopes(excess, 0)[0].view(-1, self.taps).sum(1)
+    def _follow(self, process: Process, excess: Tensor, information: Tensor, score: Score) -> Doubt:
+        slope = self.rank * process.doppler_slope(excess).view(-1, self.taps).sum(1)
         heard, before = self.record.received[:, -1], self.motion.surprise
         self.motion.learn(slope, score.surprise, heard, aimed=heard)
         rate = heard * 2 / (self.motion.reports.clamp_max(tuning.MEMORY) + 2)
-        recent = self.prior.covariances().mean(1)
+        recent = self.rank * process.long_term.unflatten(0, (-1, self.taps)).mean(1)
         self.settled = self.settled + rate[:, None, None] * (recent - self.settled)
 
         # A user whose reports always surprise has not jumped.
         usual = (before / tuning.SUBBAND_SURPRISE).clamp_min(1)
         news = replace(score, surprise=score.surprise / usual)
         changed = self.motion.has_jumped(news, aimed=torch.zeros_like(heard))
-        received = self.record.received.clone()
-        received[:, :-2] &= ~changed[:, None]
-        self.record = replace(self.record, received=received)
+        self.record = replace(self.record, received=since_jump(self.record.received, changed))
         self.prior.restart(changed)
+        return Doubt(self.motion.surprise, score.surprise, torch.zeros_like(slope))
 
     def _long_term(self) -> Tensor:
         return unit_trace(self.settled.to(torch.complex128))

@@ -11,7 +11,7 @@ from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.confidence import Confidence, sampled_losses, upper_quantile
 from ccm_torch.methods.inference.evidence import Evidence
 from ccm_torch.methods.inference.likelihood import Likelihood
-from ccm_torch.methods.inference.motion import Motion
+from ccm_torch.methods.inference.motion import Motion, since_jump
 from ccm_torch.methods.inference.pilots import UncertaintyPilots
 from ccm_torch.methods.inference.process import Process
 from ccm_torch.methods.inference.record import Record
@@ -88,15 +88,14 @@ class Tracker:
         received = self.record.received[:, -1]
         weights = self.record.received / self.record.received.sum(1, keepdim=True).clamp_min(1)
         recent = process.mean_covariance(rows, weights)
-        in_doppler, in_white = process.slopes(excess, 1 / (self.rank * recent.shape[1]))
-        self.motion.learn(self.rank * in_doppler, score.surprise, received, aimed)
+        in_white = process.white_slope(excess, 1 / (self.rank * recent.shape[1]))
+        self.motion.learn(
+            self.rank * process.doppler_slope(excess), score.surprise, received, aimed
+        )
         self.long_term.learn(recent, self.rank * in_white, received & all_finite(recent))
 
     def _restart(self, changed: Tensor) -> None:
-        """After a sudden change only the last two reports count."""
-        received = self.record.received.clone()
-        received[:, :-2] &= ~changed[:, None]
-        self.record = replace(self.record, received=received)
+        self.record = replace(self.record, received=since_jump(self.record.received, changed))
         self.long_term.restart(changed)
 
     def _estimate(self, shape: Tensor, means: Tensor, spread: Tensor) -> Estimate:
