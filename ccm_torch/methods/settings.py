@@ -160,6 +160,11 @@ class MethodSettings(
     site: str | None = read_by_method(None, str, "constants from `ccm fit`")
 
     @property
+    def chose_sector(self) -> bool:
+        """Whether each user's first pilot was picked for that user."""
+        return self.best_sector and not self.shared_pilots
+
+    @property
     def declared_rank(self) -> int | None:
         """Of C. Over a band with subbands it exceeds the UE's antennas."""
         return None if self.subbands else self.ue_antennas

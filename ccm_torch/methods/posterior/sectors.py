@@ -11,8 +11,7 @@ from ccm_torch.nr.sectors import sector_pilots, spanned_sector
 def first_sector(context: Context) -> Tensor | None:
     """(trials, sectors): 1 where the first pilot spans that sector, so all 0 for other pilots."""
     spanned = spanned_sector(context.first_pilot, context.panel, context.ports)
-    chosen = context.settings.best_sector and not context.settings.shared_pilots
-    return spanned.float() if chosen and spanned is not None else None
+    return spanned.float() if context.settings.chose_sector and spanned is not None else None
 
 
 def sector_logits(context: Context, beams: Tensor) -> Tensor:

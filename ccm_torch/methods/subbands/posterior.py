@@ -15,7 +15,7 @@ class SubbandPosterior(SubbandEstimator):
     """A walker's reports are each predicted fairly well, so it tests all of them for a drift."""
 
     STATE = (*SubbandEstimator.STATE, "surprise", "drift")
-    SETTINGS = ("chains",)
+    SETTINGS = ("chains", "best_sector")
     predicts, window = False, tuning.SUBBAND_ROUNDS
 
     def __init__(self, context: Context) -> None:

@@ -37,6 +37,8 @@ class TapPrior:
             present = present + context.has_history
         self.parts = torch.stack([self.white.expand_as(history), history], 1).flatten(2)
 
+        # Only a first pilot that was chosen for this user says where its power lies.
+        sector = sector if context.settings.chose_sector else self.white
         seen = self._by_azimuth(self._split((sector + history)[:, None])).clamp_min(0)
         seen = seen / seen.sum(2, keepdim=True)
         self.first_azimuths = seen.lerp(seen.mean(2, keepdim=True), 1 - tuning.FIRST_SECTOR_SHARE)

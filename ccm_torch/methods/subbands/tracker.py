@@ -19,7 +19,7 @@ class SubbandTracker(SubbandEstimator):
     """All taps share one correlation over time, whose Doppler is learnt."""
 
     STATE = (*SubbandEstimator.STATE, "motion", "settled")
-    SETTINGS = ("chains", "site")
+    SETTINGS = ("chains", "best_sector", "site")
     predicts = True
     window = window_rounds = tuning.SUBBAND_WINDOW
 
