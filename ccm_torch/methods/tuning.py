@@ -148,3 +148,5 @@ SURPRISE_EXCESSES = (-0.5, 2.5)  # within these, as a probe that finds a new clu
 TESTED_DOPPLER = 0.1  # against which `posterior` tests its fixed channel: a stroll
 DRIFT_RATE = 0.5  # of that test's running mean, as few chains make it noisy
 DRIFT_ALLOWANCE, SURE_DRIFT = 0.5, 6.0  # on the odds per standard deviation; and the most of them
+ROW_DECAY = 0.25  # from the power of one row of H to the next, at an unknown rank
+FAINTEST_ROW = 0.2  # for the fading within a subband; a fainter one costs more than it gives

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.linalg import identity_like, squared_norm, unit_trace
-from ccm_torch.core.streams import Streams
 from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.confidence import Confidence, sampled_losses, upper_quantile
-from ccm_torch.methods.protocols import Estimate
+from ccm_torch.methods.protocols import Context, Estimate
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,12 @@ class Doubt:
 
 
 def subband_confidence(
-    means: Tensor, spread: Tensor, estimate: Estimate, doubt: Doubt, streams: Streams
+    context: Context,
+    means: Tensor,
+    spread: Tensor,
+    amplitudes: Tensor,
+    estimate: Estimate,
+    doubt: Doubt,
 ) -> Confidence:
     """The samples take the learnt prior for certain, so the bound allows for more.
 
@@ -39,7 +43,7 @@ def subband_confidence(
     """
     means, beams = means[:, :, -tuning.BOUND_SAMPLES :], estimate.subband_spectrum[1][..., 0]
     root = torch.linalg.cholesky_ex(spread + 1e-6 * identity_like(spread)).L
-    noise = streams.normal(*means.shape[1:], dtype=means.dtype)
+    noise = context.streams.normal(*means.shape[1:], dtype=means.dtype) * amplitudes[:, None]
     draws = means + (noise.flatten(1, 3) @ root.mH).view_as(means)
     losses = sampled_losses(draws.flatten(0, 1), beams.flatten(0, 1)).view(means.shape[:3]).mean(1)
     filled = 1 / (squared_norm(unit_trace(estimate.covariance)) * spread.shape[1])

@@ -17,7 +17,7 @@ from ccm_torch.methods.protocols import Context, Estimate, Report
 from ccm_torch.methods.subbands.bound import Doubt, subband_confidence
 from ccm_torch.methods.subbands.likelihood import SubbandEvidence, SubbandLikelihood
 from ccm_torch.methods.subbands.record import SubbandRecord
-from ccm_torch.methods.subbands.taps import TapPrior
+from ccm_torch.methods.subbands.taps import TapPrior, row_amplitudes
 
 
 class SubbandEstimator(ABC):
@@ -31,9 +31,10 @@ class SubbandEstimator(ABC):
     def __init__(self, context: Context) -> None:
         settings, device = context.settings, context.first_pilot.device
         self.context, self.taps = context, settings.subbands or 1
-        self.rank = min(settings.ue_antennas or tuning.TRACKED_ROWS, tuning.ROWS_AT_UNKNOWN_RANK)
+        self.amplitudes = row_amplitudes(settings.ue_antennas, self.taps).to(device)
+        self.rank = len(self.amplitudes)
         self.record, self.prior = SubbandRecord.empty(context), TapPrior(context, self.taps)
-        self.likelihood = SubbandLikelihood(self.taps, device)
+        self.likelihood = SubbandLikelihood(self.taps, self.amplitudes)
         shape = (len(context.first_pilot), self.taps * self.rank, max(4, settings.chains // 2), 0)
         self.seen = self.record.beams.new_zeros(shape)  # Y, at a wideband CQI of about 1
         self.level = context.first_pilot.real.new_full(shape[:1], torch.nan)  # log tr C
@@ -136,7 +137,7 @@ class SubbandEstimator(ABC):
         shapes = hermitian(rows.mH @ rows / rows.shape[2] + spread[:, None])
         covariances = shapes.to(torch.complex128) * scale[:, None, None, None]
         shaped = Estimate(covariances.mean(1), subband_covariance=covariances)
-        confidence = subband_confidence(means, spread, shaped, doubt, self.context.streams)
+        confidence = subband_confidence(self.context, means, spread, self.amplitudes, shaped, doubt)
         return Estimate(
             shaped.covariance,
             **confidence.stated([0], [0], (self.deficit > tuning.DISCREDITED) | doubt.has_moved),

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from ccm_torch.core.linalg import abs2
+from ccm_torch.core.linalg import abs2, as_reals
 from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.score import Score
 from ccm_torch.methods.protocols import Context
@@ -70,20 +70,22 @@ class SubbandEvidence:
 class SubbandLikelihood:
     """Values are (trials, taps · rank, chains, rounds · 2), with as many taps as subbands."""
 
-    def __init__(self, subbands: int, device: torch.device) -> None:
-        self.to_taps = dft_beams(subbands, 1).to(device, torch.complex64)
+    def __init__(self, subbands: int, amplitudes: Tensor) -> None:
+        self.amplitudes = amplitudes[:, None, None]  # of the rows, which are sampled at equal power
+        self.to_taps = dft_beams(subbands, 1).to(amplitudes.device, torch.complex64)
         self.to_subbands = self.to_taps.mH.resolve_conj().contiguous()
 
     def by_subband(self, taps: Tensor) -> Tensor:
-        """From (trials, taps, …) to (trials, subbands, …)."""
+        """From (trials, taps, rank, chains, size) to the same by subband, at the rows' powers."""
         flat = taps.reshape(len(taps), len(self.to_taps), -1)
-        return (self.to_subbands @ flat).view(taps.shape)
+        subbands = (self.to_subbands @ flat).view(taps.shape)
+        as_reals(subbands).mul_(self.amplitudes)
+        return subbands
 
     def _measured(self, received: Tensor, evidence: SubbandEvidence) -> tuple[Tensor, ...]:
         """a, b, the turned Σ āb as pairs of reals, and the gains."""
-        trials, _, chains, size = received.shape
-        shape = (trials, len(self.to_taps), -1, chains, size // 2, 2)
-        a, b = self.by_subband(received).view(shape).movedim(5, 0).contiguous()
+        subbands = self.by_subband(received.unflatten(1, (len(self.to_taps), -1)))
+        a, b = subbands.unflatten(4, (-1, 2)).movedim(5, 0).contiguous()
         product = torch.view_as_real((a.conj() * b).sum(2).mul_(evidence.turns))
         gains = abs2(a).add_(abs2(b)).sum(2).add_(evidence.floor)
         return a, b, product, gains.add_(product[..., 0] + product[..., 1], alpha=math.sqrt(2))
@@ -110,6 +112,7 @@ class SubbandLikelihood:
         slopes = torch.stack(
             [(across.conj() * b).addcmul_(along, a), (across * a).addcmul_(along, b)], 5
         )
+        as_reals(slopes.flatten(4)).mul_(self.amplitudes)
         gradient = (self.to_taps @ slopes.flatten(2)).view_as(received)
         if not with_energy:
             return None, gradient, band[:, 0]

@@ -13,6 +13,16 @@ from ccm_torch.nr.type1 import dft_beams
 OVERSAMPLING = 4
 
 
+def row_amplitudes(ue_antennas: int | None, subbands: int) -> Tensor:
+    """Of H's rows, at a mean power of 1. Weaker ones stand for UE antennas that may not be there,
+    and for the fading within subbands that are few and wide.
+    """
+    rows = min(ue_antennas or tuning.TRACKED_ROWS, tuning.ROWS_AT_UNKNOWN_RANK)
+    powers = [1.0 if ue_antennas else tuning.ROW_DECAY**row for row in range(rows)]
+    powers += [power for power in (1 / subbands, 1 / subbands**2) if power >= tuning.FAINTEST_ROW]
+    return (torch.tensor(powers) * len(powers) / sum(powers)).sqrt()
+
+
 class TapPrior:
     """R_d = Φ ⊗ Σ_g γ[d, g] a_g a_gᴴ + δ[d] · I + ε[d] · history, with a mean trace of 1.
 
