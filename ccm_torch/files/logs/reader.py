@@ -1,25 +1,24 @@
 """A recorded feedback log: pilots with their reports, checked."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ccm_torch.core.errors import InputError
-from ccm_torch.core.limits import MAX_SUBBANDS, check_limit
 from ccm_torch.files.containers.arrays import Array, read_arrays
 from ccm_torch.files.containers.tables import TABLE_SUFFIXES
-from ccm_torch.files.logs.columns import PMI_PARTS, Columns
+from ccm_torch.files.logs.columns import Columns
 from ccm_torch.files.logs.from_arrays import read_report_arrays
 from ccm_torch.files.logs.from_table import read_report_table
 from ccm_torch.files.logs.pilots import match_pilots, pilot_array
+from ccm_torch.files.logs.pmi import single_index
 from ccm_torch.files.logs.settings import LogSettings
+from ccm_torch.files.logs.subbands import subband_cqi, subband_pmi
 from ccm_torch.nr.cqi import TOP_INDEX
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.panel import MAX_RANK, Panel, panel_for, port_layout
-from ccm_torch.nr.subbands import DIFFERENT_I1, invalid_subband_cqi
-from ccm_torch.nr.type1 import pmi_ranges
 
 
 @dataclass(frozen=True)
@@ -87,10 +86,10 @@ def _checked_log(stored: Array, reports: Columns, reading: LogSettings) -> Log:
 
     def feedback(base: int) -> Feedback:
         if not reports.by_subband:
-            pmi = _single_index(reports, ri, ports, base, reading.codebook_mode)
+            pmi = single_index(reports, ri, ports, base, reading.codebook_mode)
             return Feedback.of(pmi, cqi, received, ri)
-        each = _subband_pmi(reports, received & (ri == 1), ports, base, reading)
-        gains = _subband_cqi(reports, received & (ri == 1), each.shape[2], reading)
+        each = subband_pmi(reports, received & (ri == 1), ports, base, reading)
+        gains = subband_cqi(reports, received & (ri == 1), each.shape[2], reading)
         return Feedback.of(each[..., 0], cqi, received, ri, each, gains)
 
     as_given, other_base = feedback(base), None
@@ -143,65 +142,3 @@ def _ranks(reports: Columns, received: Array, ports: Panel, max_rank: int | None
         f"ri is the rank, and must be a whole number from 1 to {highest}",
     )
     return ri.astype(np.int64)
-
-
-def _subband_pmi(
-    reports: Columns, used: Array, ports: Panel, base: int, reading: LogSettings
-) -> Array:
-    """Only reports of rank 1 are `used`, and the others may hold anything."""
-    counts, mode = {part.shape[2] for part in reports.by_subband.values()}, reading.codebook_mode
-    if not reports.by_subband.keys() & {"pmi", "i2"} and ports.size > 2:
-        raise InputError("subband reports need a PMI or an i2 for each subband")
-    if len(counts) > 1:
-        raise InputError(f"its fields have different numbers of subbands: {sorted(counts)}")
-    check_limit("subbands", count := counts.pop(), MAX_SUBBANDS)
-    if reading.subbands not in (None, count):
-        raise InputError(f"it has {count} subbands, but --subbands is {reading.subbands}")
-    each, ones = [], np.ones(used.shape, int)
-    for subband in range(count):
-        own = {name: part[..., subband] for name, part in reports.by_subband.items()}
-        indices = {n: np.where(used, own.get(n, x), base) for n, x in reports.indices.items()}
-        each.append(_single_index(replace(reports, indices=indices), ones, ports, base, mode))
-    i1 = np.stack(each, 2) // pmi_ranges(ports, 1, mode)[3]
-    reports.refuse((i1 != i1[..., :1]).any(2), f"{DIFFERENT_I1}; see --pmi-base, --codebook-mode")
-    return np.stack(each, 2)
-
-
-def _subband_cqi(reports: Columns, used: Array, count: int, reading: LogSettings) -> Array:
-    """In the unit of the wideband CQI. NaN where there is none."""
-    cqi = reports.by_subband.get("cqi", np.full((*used.shape, count), np.nan))
-    if reports.cqi_kind == "cqidb" or reading.cqi_unit == "db":
-        with np.errstate(over="ignore"):
-            cqi = 10 ** (cqi / 10)
-    invalid, problem = invalid_subband_cqi(cqi, bool(reading.cqi_table))
-    reports.refuse(used & invalid.any(2), problem)
-    return np.where(used[..., None], cqi, np.nan)
-
-
-def _single_index(reports: Columns, ri: Array, ports: Panel, base: int, mode: int) -> Array:
-    """i2 runs fastest. A part with a single value may be left out."""
-    by_rank = np.array([pmi_ranges(ports, rank, mode) for rank in range(1, ri.max() + 1)])
-    if ports.size == 2 and not np.any(reports.indices.get("i2", base) > base):
-        by_rank = (
-            by_rank[:, ::-1] if "i11" in reports.indices else by_rank
-        )  # the one index is first
-    counts = dict(zip(PMI_PARTS, np.moveaxis(by_rank[ri - 1], -1, 0), strict=True))
-    if "pmi" in reports.indices:
-        counts = {"pmi": by_rank.prod(1)[ri - 1]}
-    index = np.zeros_like(reports.cqi)
-    for name, count in counts.items():
-        values = reports.indices.get(name, np.full_like(index, np.nan)) - base
-        if name == "i13":  # loggers leave anything there at rank 1
-            values = np.where(ri == 1, 0, values)
-        lacking = np.isnan(values) & (count > 1) & ~np.isnan(reports.cqi)
-        reports.refuse(lacking, f"the PMI part '{name}' is missing")
-        bad = (values < 0) | (values >= count) | (np.floor(values) < values)
-        if bad.any():
-            reports.refuse(
-                bad,
-                f"{name} is out of range: "
-                f"at rank {ri[bad][0]} it must be a whole number from {base} "
-                f"to {count[bad][0] - 1 + base}; see --pmi-base, --port-layout and --codebook-mode",
-            )
-        index = index * count + np.nan_to_num(values)
-    return index.astype(np.int64)

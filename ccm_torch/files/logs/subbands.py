@@ -1,0 +1,48 @@
+"""A log's subband PMIs and CQIs, checked."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ccm_torch.core.errors import InputError
+from ccm_torch.core.limits import MAX_SUBBANDS, check_limit
+from ccm_torch.files.containers.arrays import Array
+from ccm_torch.files.logs.columns import Columns
+from ccm_torch.files.logs.pmi import single_index
+from ccm_torch.files.logs.settings import LogSettings
+from ccm_torch.nr.panel import Panel
+from ccm_torch.nr.subbands import DIFFERENT_I1, invalid_subband_cqi
+from ccm_torch.nr.type1 import pmi_ranges
+
+
+def subband_pmi(
+    reports: Columns, used: Array, ports: Panel, base: int, reading: LogSettings
+) -> Array:
+    """Only reports of rank 1 are `used`, and the others may hold anything."""
+    counts, mode = {part.shape[2] for part in reports.by_subband.values()}, reading.codebook_mode
+    if not reports.by_subband.keys() & {"pmi", "i2"} and ports.size > 2:
+        raise InputError("subband reports need a PMI or an i2 for each subband")
+    if len(counts) > 1:
+        raise InputError(f"its fields have different numbers of subbands: {sorted(counts)}")
+    check_limit("subbands", count := counts.pop(), MAX_SUBBANDS)
+    if reading.subbands not in (None, count):
+        raise InputError(f"it has {count} subbands, but --subbands is {reading.subbands}")
+    each, ones = [], np.ones(used.shape, int)
+    for subband in range(count):
+        own = {name: part[..., subband] for name, part in reports.by_subband.items()}
+        indices = {n: np.where(used, own.get(n, x), base) for n, x in reports.indices.items()}
+        each.append(single_index(replace(reports, indices=indices), ones, ports, base, mode))
+    i1 = np.stack(each, 2) // pmi_ranges(ports, 1, mode)[3]
+    reports.refuse((i1 != i1[..., :1]).any(2), f"{DIFFERENT_I1}; see --pmi-base, --codebook-mode")
+    return np.stack(each, 2)
+
+
+def subband_cqi(reports: Columns, used: Array, count: int, reading: LogSettings) -> Array:
+    """In the unit of the wideband CQI. NaN where there is none."""
+    cqi = reports.by_subband.get("cqi", np.full((*used.shape, count), np.nan))
+    if reports.cqi_kind == "cqidb" or reading.cqi_unit == "db":
+        with np.errstate(over="ignore"):
+            cqi = 10 ** (cqi / 10)
+    invalid, problem = invalid_subband_cqi(cqi, bool(reading.cqi_table))
+    reports.refuse(used & invalid.any(2), problem)
+    return np.where(used[..., None], cqi, np.nan)
