@@ -48,5 +48,10 @@ def status_cautions(statuses: Array, settings: MethodSettings) -> Iterator[str]:
             "they are noisy, trace_bound is too low, or a channel has moved"
         )
     if count := int((statuses == Status.SKIPPED).sum()):
-        other = "with subbands" if settings.reported_subbands else "or a CQI of 15"
-        yield f"{count} reports were skipped: this method cannot use a higher rank {other}"
+        yield f"{count} reports were skipped: this method {cannot_use(settings)}"
+
+
+def cannot_use(settings: MethodSettings) -> str:
+    """Why a report is skipped."""
+    other = "with subbands" if settings.reported_subbands else "or a CQI of 15"
+    return f"cannot use a higher rank {other}"

@@ -13,6 +13,7 @@ from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Abilities
 from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.methods.tuning import WINDOW
+from ccm_torch.station.cautions import cannot_use
 from ccm_torch.station.replay import LogReplay, last_statuses, least_traces
 
 JUDGE = "posterior"  # its samples can tell reports that fit no fixed channel
@@ -63,8 +64,7 @@ def review(recording: LogReplay, results: dict[str, Array], device: torch.device
     if skipped := int((results["status_by_round"] == Status.SKIPPED).sum()):
         yield (
             f"{skipped} of {int(log.feedback.received.sum())} reports were skipped, as "
-            f"{settings.method} cannot use a higher rank "
-            + ("with subbands" if settings.reported_subbands else "or a CQI of 15")
+            f"{settings.method} {cannot_use(settings)}"
         )
     if failed := int((status == Status.FAILED).sum()):
         yield f"{failed} of {status.size} trials failed, and hold their last good estimate"
