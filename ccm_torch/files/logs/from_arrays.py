@@ -50,7 +50,7 @@ def read_report_arrays(file: ArrayFile) -> Columns:
     for name, array in (*parts.items(), ("cqi", cqi)):
         _check(file, name, array, cqi)
 
-    used = {"q", "i1", "rank", cqi_name, *parts}
+    used = {"q", "i1", "rank", cqi_name, *parts, *by_subband}
     per_report = [
         name
         for name, array in file.variables.items()
