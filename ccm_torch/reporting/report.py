@@ -61,10 +61,10 @@ def _per_trial_arrays(results: Results) -> dict[str, Array]:
     for place, curve in enumerate(curves):
         own = results.trials.get(curve.label, {})
         for name, values in own.items():
-            if name == "C":
+            if name in ("C", "subband_C"):
                 estimates = np.full((curve.trials, *values.shape[1:]), np.nan, values.dtype)
                 estimates[own["trial"]] = values
-                arrays[f"C_{place}"] = estimates
+                arrays[f"{name}_{place}"] = estimates
             elif name != "trial":
                 if name not in arrays:
                     blank = NOT_RUN if name == "status" else np.nan

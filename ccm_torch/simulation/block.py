@@ -27,12 +27,12 @@ Scores = dict[str, Tensor]
 
 
 def simulate(scenario: Scenario, trials: range, device: torch.device) -> dict[str, Array]:
-    """Per-trial results, each (trials, rounds), and the last estimates as `C` if they are kept."""
+    """Per-trial results, each (trials, rounds), and the last estimates if they are kept."""
     track = scenario.track(trials, device)
     rounds = _benchmark(scenario, track) if scenario.pairing is None else _method(scenario, track)
     rows, last = [], {}
     for row in rounds:
-        last = {"C": row.pop("C")} if "C" in row else {}
+        last = {name: row.pop(name) for name in ("C", "subband_C") if name in row}
         rows.append(row)
     results = {name: torch.stack([row[name] for row in rows], 1) for name in rows[0]} | last
     return {name: values.numpy(force=True) for name, values in results.items()}
@@ -61,7 +61,11 @@ def _method(scenario: Scenario, track: Track) -> Iterator[Scores]:
         row |= _beam_scores(scenario, then, estimate, row["status"] != Status.FAILED)
         if (long_term := estimate.long_term_covariance) is not None:
             row["long_term_nmse"] = scores.long_term_error(track.mean_covariance, long_term)
-        yield row | ({"C": covariance} if scenario.settings.save_estimates else {})
+        if scenario.settings.save_estimates:
+            row["C"] = covariance
+            if estimate.subband_covariance is not None:
+                row["subband_C"] = estimate.subband_covariance / trace[:, None, None, None]
+        yield row
 
 
 def _beam_scores(scenario: Scenario, truth: Truth, known: Estimate, served: Tensor) -> Scores:
