@@ -7,7 +7,7 @@ from ccm_torch.core.linalg import (
     eigh_descending,
     identity_like,
     inverse_cholesky,
-    orthonormalised,
+    polar_factor,
     trace,
 )
 from ccm_torch.methods import tuning
@@ -36,21 +36,24 @@ class SubbandPilots:
         against = unknown + tuning.KNOWN_SHARE * known + self.floor * identity_like(known)
         whitener = inverse_cholesky(against)
         doubt = whitener @ unknown
-        probes = whitener.mH @ eigh_descending(doubt @ doubt.mH)[1][..., :half]
-        probes = probes @ orthonormalised(self.streams.normal(half, half))
-        reference = torch.nn.functional.pad(self._reference(known), (0, half - 1))
+        probes = eigh_descending(doubt @ doubt.mH)[1][..., :half]
+        # Drawn per antenna, so that the pilot does not depend on how `eigh` picks its basis.
+        noise = self.streams.normal(known.shape[1], half + 1)
+        probes = whitener.mH @ probes @ polar_factor(probes.mH @ noise[..., 1:])
+        reference = torch.nn.functional.pad(self._reference(known, noise[..., :1]), (0, half - 1))
         # Equal received powers keep the two amplitudes comparable.
         both = known + unknown
         return torch.cat(
             [x * trace(x.mH @ both @ x).rsqrt()[:, None, None] for x in (reference, probes)], 2
         )
 
-    def _reference(self, known: Tensor) -> Tensor:
+    def _reference(self, known: Tensor, noise: Tensor) -> Tensor:
         """Phases against one reference r tell only C r, so with two UE antennas it must vary."""
         values, vectors = eigh_descending(known)
+        turned = vectors[..., :2] * (vectors[..., :2].mH @ noise).sgn().mT
+        first, second = turned[..., :1], turned[..., 1:]
         if self.rank == 1:
-            return vectors[..., :1]
-        second = (values[:, 1] / values[:, 0]).nan_to_num(0).clamp_min(0) ** tuning.SECOND_REFERENCE
-        # Only once the second direction is more than a guess.
-        weight = second * trace(known) * self.streams.normal(1)[:, 0].sgn()
-        return vectors[..., :1] + weight[:, None, None] * vectors[..., 1:2]
+            return first
+        share = (values[:, 1] / values[:, 0]).nan_to_num(0).clamp_min(0)
+        # Only as far as the directions are more than a guess.
+        return first + (share**tuning.SECOND_REFERENCE * trace(known))[:, None, None] * second
