@@ -209,3 +209,21 @@ def test_lost_rounds_do_not_push_reports_out(monkeypatch):
         served.update(None, None)
     play(served, 1)
     assert served._loop.estimator.record.received.all()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_posterior_withdraws_its_bound_for_walkers():
+    near, far = (walking(24, 25, seed=seed)[:, :, None] for seed in (0, 1))
+    track = near + far * torch.exp(-1.6j * torch.arange(5))[:, None, None]
+    found = study(track, "trial,round,subcarrier,ue,antenna", methods="posterior", **FIELD)
+    own = found["posterior"]
+    assert (own["status"][:, -1] == Status.MOVED).sum() >= 18
+    assert np.mean((own["subband_precision"] >= own["precision_bound"])[:, 12:]) >= 0.85
+
+
+def test_the_second_report_costs_no_precision():
+    found = run_study(
+        **FIELD, bandwidth_mhz=10, methods="posterior", trials=24, rounds=3, workers=1
+    )
+    first, second, third = (row["beam_precision"] for row in found.summary)
+    assert first - 0.05 < second < third

@@ -17,16 +17,15 @@ class Doubt:
 
     usual: Tensor  # the running mean of the CQIs' surprise
     newest: Tensor  # the last report's, or NaN
-    drift: Tensor  # of a channel that was taken for fixed, in standard deviations
+    withdrawn: Tensor
+    drift: Tensor | None = None  # of a channel that was taken for fixed, in standard deviations
 
     @property
     def allowance(self) -> Tensor:
+        """A factor on the odds of the loss."""
         surprise = self.usual.fmax(self.newest / 2) / tuning.SUBBAND_SURPRISE
-        return surprise.clamp_min(1) ** 1.5 * (1 + tuning.DRIFT_ALLOWANCE * self.drift.clamp_min(0))
-
-    @property
-    def has_moved(self) -> Tensor:
-        return self.drift > tuning.SURE_DRIFT
+        drift = 0 if self.drift is None else (self.drift - tuning.USUAL_DRIFT).clamp_min(0)
+        return surprise.clamp_min(1) ** 1.5 * (1 + drift)
 
 
 def subband_confidence(

@@ -140,7 +140,7 @@ class SubbandEstimator(ABC):
         confidence = subband_confidence(self.context, means, spread, self.amplitudes, shaped, doubt)
         return Estimate(
             shaped.covariance,
-            **confidence.stated([0], [0], (self.deficit > tuning.DISCREDITED) | doubt.has_moved),
+            **confidence.stated([0], [0], doubt.withdrawn),
             long_term_covariance=self._long_term(),
             diagnostics={"misfit": self.deficit},
             subband_covariance=covariances,

@@ -36,4 +36,6 @@ class SubbandPosterior(SubbandEstimator):
         )
         news = (slope * variance.rsqrt() - self.drift).nan_to_num(0, 0, 0)
         self.drift = self.drift + tuning.DRIFT_RATE * news * self.record.received[:, -1]
-        return Doubt(self.surprise, score.surprise, self.drift)
+        # Reports that fit together make up for surprises, which a newly found cluster causes too.
+        withdrawn = self.deficit + self.drift > tuning.SURE_DRIFT
+        return Doubt(self.surprise, score.surprise, withdrawn, self.drift)

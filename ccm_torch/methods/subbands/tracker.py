@@ -46,7 +46,7 @@ class SubbandTracker(SubbandEstimator):
         changed = self.motion.has_jumped(news, aimed=torch.zeros_like(heard))
         self.record = replace(self.record, received=since_jump(self.record.received, changed))
         self.prior.restart(changed)
-        return Doubt(self.motion.surprise, score.surprise, torch.zeros_like(slope))
+        return Doubt(self.motion.surprise, score.surprise, self.deficit > tuning.DISCREDITED)
 
     def _long_term(self) -> Tensor:
         return unit_trace(self.settled.to(torch.complex128))
