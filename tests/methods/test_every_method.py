@@ -15,18 +15,24 @@ from ccm_torch import BaseStation, Estimate, Status, first_pilots, run_study
 from ccm_torch.cli.app import main
 from ccm_torch.core.linalg import squared_norm, unit_trace
 from ccm_torch.files.channels.history import read_history
+from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import METHODS, resolve_method
 from ccm_torch.methods.protocols import Abilities
-from ccm_torch.methods.settings import HistorySettings
+from ccm_torch.methods.settings import HistorySettings, MethodSettings
 from ccm_torch.nr.handset import Handset
 from ccm_torch.nr.panel import Panel, port_layout
 from ccm_torch.nr.sectors import best_sector
+from ccm_torch.nr.subbands import SubbandHandset
 from tests.support import CPU, rayleigh
 
 USERS, ROUNDS, DATA_SNR_DB = 4, 3, 32
 pytestmark = [
     pytest.mark.filterwarnings("ignore::UserWarning"),
-    pytest.mark.parametrize("method", [*METHODS, "own_method:Layers"]),
+    pytest.mark.parametrize(
+        ("method", "subbands"),
+        [(name, None) for name in (*METHODS, "own_method:Layers")]
+        + [(name, 3) for name in ("posterior", "tracker", "baseline")],
+    ),
 ]
 examples = settings(max_examples=3)
 
@@ -66,6 +72,11 @@ class Case:
     sharing: str | None
     lost: frozenset[int]  # of round · USERS + user
     seed: int
+    subbands: int | None = None
+
+    def under(self, subbands):
+        """Subband reports are of rank 1."""
+        return replace(self, subbands=subbands, max_rank=1) if subbands else self
 
     @property
     def settings(self):
@@ -77,18 +88,23 @@ class Case:
             "max_rank": self.max_rank,
             "cell_users": self.cell_users,
             "seed": self.seed,
+            "subbands": self.subbands,
         } | ({"shared_pilots": True, "shared_design": self.sharing} if shared else {})
 
     @property
     def track(self):
-        """(users, rounds + 1, UE antennas, antennas), at a mean trace of 1."""
-        shape = (USERS, self.ue_antennas, Panel.parse(self.array[0]).size)
+        """(users, rounds + 1, subbands · UE antennas, antennas), at a mean trace of 1."""
+        shape = (
+            USERS,
+            (bands := self.subbands or 1) * self.ue_antennas,
+            Panel.parse(self.array[0]).size,
+        )
         fixed, drift = rayleigh(*shape, self.seed), rayleigh(*shape, self.seed + 1)
         track = (
             fixed[:, None]
             + 0.1 * self.moving * torch.arange(ROUNDS + 1)[:, None, None] * drift[:, None]
         )
-        return track * squared_norm(track).mean(1).rsqrt()[:, None, None, None]
+        return track * (squared_norm(track).mean(1) / bands).rsqrt()[:, None, None, None]
 
     @property
     def past(self):
@@ -103,12 +119,13 @@ class Case:
             method, first, **self.settings | {"historical_covariance": self.past} | changes
         )
 
-    def play(self, station, rounds=range(ROUNDS), track=None):
-        """Per round: the pilot, and the PMI, CQI, rank and arrival of its report."""
-        user = Handset(
+    def play(self, station, rounds=range(ROUNDS), track=None, heard=None):
+        """Per round: the pilot, and the PMI, CQI, rank and any subband CQIs of its report."""
+        own = {"subbands": self.subbands} if self.subbands else {"max_rank": self.max_rank}
+        user = (SubbandHandset if self.subbands else Handset)(
             port_layout(self.array[1]),
             CPU,
-            max_rank=self.max_rank,
+            **own,
             mode=1,
             snr=10 ** (DATA_SNR_DB / 10),
             table=self.cqi_table,
@@ -117,10 +134,21 @@ class Case:
         log = []
         for done in rounds:
             pilot, channel = station.pilot, (self.track if track is None else track)[:, done]
-            pmi, cqi, ri = user.report((channel @ pilot)[:, None])
+            sent, offsets = user.report((channel @ pilot).unflatten(1, (-1, self.ue_antennas))), {}
+            if self.subbands:
+                offsets = {"subband_cqi": sent.subband_cqi}
+                sent = sent.subband_pmi, sent.cqi, torch.ones_like(sent.pmi)
+            pmi, cqi, ri = sent
+            if heard:  # to the last digit, since chains and eigenvectors amplify rounding
+                theirs = [heard[done].cqi, *[heard[done].subband_cqi] * len(offsets)]
+                torch.testing.assert_close([cqi, *offsets.values()], theirs, check_dtype=False)
+                cqi, offsets = theirs[0], dict(zip(offsets, theirs[1:], strict=True))
             received = torch.tensor([done * USERS + k not in self.lost for k in range(USERS)])
-            assert (station.update(pmi, cqi, received, ri=ri).status != Status.FAILED).all()
-            log.append((pilot, pmi, cqi, ri, received))
+            estimate = station.update(pmi, cqi, received, ri=ri, **offsets)
+            # A centre is given up where the reports are under FAINTEST_REPORTS of its bound.
+            faint = (estimate.kkt_residual is not None) & (cqi < 1e-3)
+            assert ((estimate.status != Status.FAILED) | faint).all()
+            log.append((pilot, pmi, cqi, ri, *offsets.values()))
         return [torch.stack(part, 1) for part in zip(*log, strict=True)]
 
 
@@ -146,12 +174,15 @@ def shapes(covariance):
 
 @examples
 @given(cases)
-def test_a_saved_station_goes_on_bit_for_bit_and_another_method_sees_what_was_sent(method, case):
+def test_a_saved_station_goes_on_bit_for_bit_and_another_method_sees_what_was_sent(
+    method, subbands, case
+):
+    case = case.under(subbands)
     station = case.station(method)
     pilots, *_ = case.play(station, range(2))
     station.save("station.npz")
     Layers.given.clear()
-    if Abilities.of(resolve_method(method).estimator).window_rounds is None:
+    if Abilities.of(resolve_method(method).estimator).window_rounds is None and not subbands:
         other = BaseStation.load("station.npz", method="own_method:Layers+baseline")
         assert torch.equal(other.pilot, station.pilot)
         context, *reports = Layers.given
@@ -168,7 +199,12 @@ def test_a_saved_station_goes_on_bit_for_bit_and_another_method_sees_what_was_se
 
 @examples
 @given(cases)
-def test_a_user_does_not_depend_on_those_outside_its_cell(method, case):
+def test_a_user_does_not_depend_on_those_outside_its_cell(method, subbands, case):
+    case = case.under(subbands)
+    centre = Abilities.of(resolve_method(method).estimator).history_use == "trace_bound"
+    if centre and case.sharing == "joint":
+        # A centre has repeated eigenvalues, among whose vectors rounding picks the joint probes.
+        case = replace(case, sharing="turns")
     inside = case.cell_users or 1
     track = torch.cat([case.track[:inside], 0.03 * case.track[inside:].flip(3)])
     ours = {place for place in case.lost if place % USERS < inside}
@@ -181,7 +217,8 @@ def test_a_user_does_not_depend_on_those_outside_its_cell(method, case):
 
 @examples
 @given(cases)
-def test_an_absent_history_equals_none(method, case):
+def test_an_absent_history_equals_none(method, subbands, case):
+    case = case.under(subbands)
     past = replace(case, history=True).past * torch.tensor([0, 0, 1, 1])[:, None, None]
     one, other = (case.station(method, historical_covariance=each) for each in (past, None))
     case.play(one)
@@ -192,12 +229,13 @@ def test_an_absent_history_equals_none(method, case):
 
 
 def study_of(method, case, **changes):
-    np.save("channels.npy", (case.track if case.moving else case.track[:, :1]).numpy())
+    track = case.track.unflatten(2, (-1, case.ue_antennas))
+    np.save("channels.npy", (track if case.moving else track[:, :1]).numpy())
     if case.history:
         np.save("past.npy", case.past.numpy())
     return run_study(
         channels="channels.npy",
-        axes="trial,round,ue,antenna",
+        axes="trial,round,subcarrier,ue,antenna",
         methods=method,
         ports=case.array[1],
         rounds=ROUNDS,
@@ -211,22 +249,31 @@ def study_of(method, case, **changes):
 
 @examples
 @given(cases)
-def test_a_study_a_station_and_a_log_agree(method, case):
+def test_a_study_a_station_and_a_log_agree(method, subbands, case):
+    case = case.under(subbands)
     abilities = Abilities.of(resolve_method(method).estimator)
     # A study gives such a method a history only where it is asked to set b by it.
     case = replace(case, lost=(), history=case.history and abilities.history_use != "trace_bound")
-    results, past = study_of(method, case), None
+    heard, step, past = [], Loop.step, None
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Loop, "step", lambda loop, sent: heard.append(sent) or step(loop, sent))
+        results = study_of(method, case)
     if case.history:  # to the last digit as it is read, since the chains amplify rounding
         past = read_history(HistorySettings(history="past.npy"), Panel.parse(case.array[0]), USERS)
     station = case.station(method, historical_covariance=past and past.covariance)
-    pilots, pmi, cqi, ri, _ = case.play(station)
+    log = dict(
+        zip(("Q", "pmi", "cqi", "ri", "subband_cqi"), case.play(station, heard=heard), strict=False)
+    )
     expected = shapes(station.estimate.covariance)
     assert results["status"][:, -1].tolist() == station.estimate.status.tolist()
     torch.testing.assert_close(shapes(results["C"]), expected, rtol=0, atol=1e-3)
+    if case.subbands:
+        each = (results["subband_C"], station.estimate.subband_covariance)
+        torch.testing.assert_close(*map(shapes, each), rtol=0, atol=1e-3)
 
     # The centre's weights follow the scale of the pilots, which a log does not keep.
     if abilities.history_use != "trace_bound":
-        np.savez("log.npz", Q=pilots, pmi=pmi, cqi=cqi, ri=ri)
+        np.savez("log.npz", **log)
         named = {
             k: v for k, v in case.settings.items() if v and "shared" not in k and "cell" not in k
         }
@@ -251,8 +298,9 @@ def tensors_in(root):
 
 @settings(max_examples=2)
 @given(cases, st.sampled_from(["historical", "trace"]))
-def test_nothing_that_a_method_is_given_holds_a_true_channel(method, case, normalisation):
-    estimator, given = resolve_method(method).estimator, []
+def test_nothing_that_a_method_is_given_holds_a_true_channel(method, subbands, case, normalisation):
+    case = case.under(subbands)
+    estimator, given = resolve_method(method).under(MethodSettings(subbands=subbands)).estimator, []
     with pytest.MonkeyPatch.context() as patch:
         for name in ("__init__", "update"):
             original = getattr(estimator, name)
