@@ -211,6 +211,15 @@ def test_lost_rounds_do_not_push_reports_out(monkeypatch):
     assert served._loop.estimator.record.received.all()
 
 
+def test_a_full_window_keeps_the_first_reports_and_the_newest(monkeypatch):
+    monkeypatch.setattr(SubbandPosterior, "window", 4)
+    play(served := station(), 4)
+    before = served._loop.estimator.record.beams
+    play(served, 2)
+    same = (served._loop.estimator.record.beams == before).flatten(2).all(2)
+    assert same.tolist() == [[True, True, True, False]] * 2
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_posterior_withdraws_its_bound_for_walkers():
     near, far = (walking(24, 25, seed=seed)[:, :, None] for seed in (0, 1))
@@ -221,7 +230,7 @@ def test_posterior_withdraws_its_bound_for_walkers():
     assert np.mean((own["subband_precision"] >= own["precision_bound"])[:, 12:]) >= 0.85
 
 
-def test_the_second_report_costs_no_precision():
+def test_the_second_report_does_not_lead_the_beam_astray():
     found = run_study(
         **FIELD, bandwidth_mhz=10, methods="posterior", trials=24, rounds=3, workers=1
     )

@@ -24,7 +24,7 @@ class Doubt:
     def allowance(self) -> Tensor:
         """A factor on the odds of the loss."""
         surprise = self.usual.fmax(self.newest / 2) / tuning.SUBBAND_SURPRISE
-        drift = 0 if self.drift is None else (self.drift - tuning.USUAL_DRIFT).clamp_min(0)
+        drift = 0 if self.drift is None else self.drift.clamp_min(0)
         return surprise.clamp_min(1) ** 1.5 * (1 + drift / 2) ** 2
 
 

@@ -42,6 +42,11 @@ class SubbandEstimator(ABC):
         self.deficit = torch.zeros_like(self.step_size)
 
     @property
+    def lasting(self) -> int:
+        """How many of the first reports stay for good."""
+        return 0
+
+    @property
     @abstractmethod
     def doppler(self) -> Tensor: ...
 
@@ -94,7 +99,8 @@ class SubbandEstimator(ABC):
         received = self.record.received
         if self.record.rounds < self.window:
             return self.seen
-        leaving = (received | self.predicts).byte().argmin(1, keepdim=True)
+        first_gap = (gaps := ~(received | self.predicts)).byte().argmax(1, keepdim=True)
+        leaving = first_gap.where(gaps.any(1, keepdim=True), self.lasting)
         kept = torch.arange(self.window - 1, device=received.device)
         kept = kept + (kept >= leaving)
         self.record = self.record.only(kept)
@@ -108,7 +114,7 @@ class SubbandEstimator(ABC):
         """
         beams, record = self.record.beams[:, -1], self.record
         gain = (beams.conj() * (beams @ taps.mean(1).mT)).real.sum((1, 2))
-        guess = record.log_cqi[:, -1] - (2 * gain / tuning.MEAN_TO_BEST_GAIN).log()
+        guess = record.log_cqi[:, -1] - (2 * gain / tuning.MEAN_TO_FIRST_GAIN).log()
         heard = record.received[:, -1]
         rise = (guess - self.level).where(heard & record.saturated, 0.0).nan_to_num(0).clamp_min(0)
         self.record = record.raised(rise)

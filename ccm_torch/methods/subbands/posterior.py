@@ -18,6 +18,11 @@ class SubbandPosterior(SubbandEstimator):
     SETTINGS = ("chains", "best_sector")
     predicts, window = False, tuning.SUBBAND_ROUNDS
 
+    @property
+    def lasting(self) -> int:
+        """The first pilots probe all directions, and the later ones only a few."""
+        return self.window * 3 // 4
+
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.drift = torch.zeros_like(self.step_size)  # a running mean, as is the surprise
@@ -30,12 +35,19 @@ class SubbandPosterior(SubbandEstimator):
     def _follow(self, process: Process, excess: Tensor, information: Tensor, score: Score) -> Doubt:
         news = score.surprise.clamp_max(tuning.LARGEST_SURPRISE) - self.surprise
         self.surprise = self.surprise + tuning.SURPRISE_RATE * news.nan_to_num(0)
-        slope, variance = (
-            self.rank * part.view(-1, self.taps).sum(1)
-            for part in process.score_test(excess, information, tuning.TESTED_DOPPLER)
-        )
-        news = (slope * variance.rsqrt() - self.drift).nan_to_num(0, 0, 0)
+        tests = [self._test(process, excess, information, x) for x in tuning.TESTED_DOPPLERS]
+        news = (torch.stack(tests).amax(0) - self.drift).nan_to_num(0, 0, 0)
         self.drift = self.drift + tuning.DRIFT_RATE * news * self.record.received[:, -1]
         # Reports that fit together make up for surprises, which a newly found cluster causes too.
-        withdrawn = self.deficit + self.drift > tuning.SURE_DRIFT
+        withdrawn = self.deficit + tuning.DRIFT_NATS * self.drift > tuning.SURE_DRIFT
         return Doubt(self.surprise, score.surprise, withdrawn, self.drift)
+
+    def _test(
+        self, process: Process, excess: Tensor, information: Tensor, doppler: float
+    ) -> Tensor:
+        """By how many standard deviations the reports of all taps lean towards that Doppler."""
+        slope, variance = (
+            self.rank * part.view(-1, self.taps).sum(1)
+            for part in process.score_test(excess, information, doppler)
+        )
+        return slope * variance.rsqrt()
