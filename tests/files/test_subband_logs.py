@@ -16,10 +16,10 @@ def arrays(**fields):
     return read_log(Path("log.npz"), cqi_table=2)
 
 
-def table(*rows):
+def table(*rows, **settings):
     np.save("q.npy", PILOTS[:1])
     Path("log.csv").write_text("\n".join(["round,subband,pmi,cqi,subband_cqi", *rows]))
-    return read_log(Path("log.csv"), pilots="q.npy", cqi_table=2)
+    return read_log(Path("log.csv"), pilots="q.npy", cqi_table=2, **settings)
 
 
 def test_the_subbands_may_come_first_and_a_doubt_is_named():
@@ -37,6 +37,7 @@ def test_the_subbands_may_come_first_and_a_doubt_is_named():
         (["1,0,4,9,0", "1,1,4,9,0", "2,0,5,9,1"], "row 4: .* no row for subband 1"),
         (["1,0,4,9,0", "1,1,4,8,0"], "several values of cqi"),
         (["1,0,4,9,0", "1,1,8,9,0"], "differ in i1"),
+        (["1,wb,4,9,", "1,0,,9,0", "1,1,,9,0"], "a wideband pmi, but none per subband"),
     ],
 )
 def test_a_table_that_is_no_subband_report_is_refused(rows, cause):
@@ -47,3 +48,9 @@ def test_a_table_that_is_no_subband_report_is_refused(rows, cause):
 def test_a_cqi_per_subband_is_not_taken_for_several_users(refused):
     np.savez("log.npz", Q=PILOTS, pmi=np.ones((3, 5)), cqi=np.ones((3, 5)))
     assert "subband_cqi" in refused("estimate", "log.npz", "--subbands", 5, "--out", "c.npz")
+
+
+def test_a_table_may_have_one_subband_and_a_repeated_wideband_pmi_is_named():
+    assert table("1,0,4,9,1", subbands=1).feedback.subband_cqi.tolist() == [[[1]]]
+    assert table("1,0,4,9,1").feedback.subband_pmi is None
+    assert "repeated" in arrays(pmi=np.ones((3, 19))).warnings[0]

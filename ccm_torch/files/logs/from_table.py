@@ -19,6 +19,7 @@ from ccm_torch.files.containers.table_cells import (
 from ccm_torch.files.containers.tables import Table, read_table
 from ccm_torch.files.logs import row_places
 from ccm_torch.files.logs.columns import PMI_PARTS, Columns
+from ccm_torch.files.logs.settings import LogSettings
 from ccm_torch.files.logs.subband_rows import subband_grids
 
 _ALIASES = {
@@ -40,11 +41,11 @@ _SUBBAND = re.compile(r"(subband|sb)(index|idx|id|number)?")
 _TOTALS = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|avg|count|gesamt)\W*")
 
 
-def read_report_table(path: Path, first_round: int | None, indices: bool) -> Columns:
-    """With `indices`, a column of CQI indices goes before one of gains."""
+def read_report_table(path: Path, reading: LogSettings) -> Columns:
+    """With a CQI table, a column of CQI indices goes before one of gains."""
     table = read_table(path, _is_header, "the columns pmi (or i11, i12, i2) and cqi (or cqi_db)")
     try:
-        return _reports(table, first_round, indices)
+        return _reports(table, reading)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -54,9 +55,9 @@ def _is_header(names: list[str]) -> bool:
     return bool(columns & {"pmi", "i11", "i2"}) and bool(columns & set(_CQI_COLUMNS))
 
 
-def _reports(table: Table, first_round: int | None, indices: bool) -> Columns:
-    places, warnings = _places(table), list[str]()
-    preferred = ("cqiindex", *_CQI_COLUMNS) if indices else _CQI_COLUMNS
+def _reports(table: Table, reading: LogSettings) -> Columns:
+    places, warnings = _places(table, reading.reported_subbands == 1), list[str]()
+    preferred = ("cqiindex", *_CQI_COLUMNS) if reading.cqi_table else _CQI_COLUMNS
     cqi_column = next(column for column in preferred if column in places)
     pmi_columns = ["pmi"] if "pmi" in places else [part for part in PMI_PARTS if part in places]
     user, time = (
@@ -79,7 +80,7 @@ def _reports(table: Table, first_round: int | None, indices: bool) -> Columns:
     names, trials = row_places.trial_indices(cells.get(user), lines, cells.get(time), warnings)
     if time:
         count = row_places.rounds_by_slot if time == "slot" else row_places.rounds_by_number
-        rounds = count(cells[time], lines, first_round)
+        rounds = count(cells[time], lines, reading.first_round)
     else:
         rounds = row_places.rounds_by_row(trials)
     shape = (max(trials) + 1, max(rounds) + 1)
@@ -100,18 +101,21 @@ def _reports(table: Table, first_round: int | None, indices: bool) -> Columns:
         grids = {column: np.full(shape, np.nan) for column in values}
         for column, grid in grids.items():
             grid[trials, rounds] = values[column]
-    sure = first_round is not None or (time == "round" and 0 in numbers(cells[time], time, lines))
+    sure = reading.first_round is not None or (
+        time == "round" and 0 in numbers(cells[time], time, lines)
+    )
     numbering = "number" if time and sure else {"": "row", "round": "guess", "slot": "slot"}[time]
     cqi = grids.pop(cqi_column)
     return Columns(grids, cqi, cqi_kind, where, names, numbering, None, (*warnings,), by_subband)
 
 
-def _places(table: Table) -> dict[str, int]:
+def _places(table: Table, lone: bool) -> dict[str, int]:
+    """A column of subbands that never changes counts only if a `lone` one is expected."""
     places: dict[str, int] = {}
     for place, name in enumerate(table.header):
         if name in _COLUMNS and places.setdefault(_COLUMNS[name], place) != place:
             raise InputError(f"two columns give the {_COLUMNS[name]}")
-        if _SUBBAND.fullmatch(name) and len(set(map(plain, table.column(place)))) > 1:
+        if _SUBBAND.fullmatch(name) and (lone or len(set(map(plain, table.column(place)))) > 1):
             places["subband"] = place
     for line, cells in table.rows:
         if any(cells[len(table.header) :]):

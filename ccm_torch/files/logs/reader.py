@@ -15,7 +15,7 @@ from ccm_torch.files.logs.from_table import read_report_table
 from ccm_torch.files.logs.pilots import match_pilots, pilot_array
 from ccm_torch.files.logs.pmi import single_index
 from ccm_torch.files.logs.settings import LogSettings
-from ccm_torch.files.logs.subbands import subband_cqi, subband_pmi
+from ccm_torch.files.logs.subbands import is_one_pmi, subband_cqi, subband_pmi
 from ccm_torch.nr.cqi import TOP_INDEX
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.panel import MAX_RANK, Panel, panel_for, port_layout
@@ -50,7 +50,7 @@ def read_log(path: Path, reading: LogSettings) -> Log:
     if path.suffix.lower() in TABLE_SUFFIXES:
         if reading.pilots is None:
             raise InputError(f"{path} is a table of reports; give its pilots with --pilots FILE")
-        reports = read_report_table(path, reading.first_round, bool(reading.cqi_table))
+        reports = read_report_table(path, reading)
         source = read_arrays(Path(reading.pilots))
     else:
         file = read_arrays(path)
@@ -93,6 +93,10 @@ def _checked_log(stored: Array, reports: Columns, reading: LogSettings) -> Log:
         return Feedback.of(each[..., 0], cqi, received, ri, each, gains)
 
     as_given, other_base = feedback(base), None
+    if (each := as_given.subband_pmi) is not None and is_one_pmi(
+        each.numpy()[received & (ri == 1)]
+    ):
+        warnings.append("no report's PMI differs between subbands; is it a wideband PMI, repeated?")
     with suppress(InputError):
         other_base = feedback(1 - base)
     ordered = np.nan_to_num(pilots[:, :, geometry.reordering(reading.antenna_order)], copy=False)

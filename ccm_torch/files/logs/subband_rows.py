@@ -57,12 +57,12 @@ def subband_grids(
             )
         else:
             wideband[column] = shared
-    _check_subbands(rows, by_subband, wideband.get("ri"), int(named[0]))
+    _check_subbands(rows, by_subband, wideband, int(named[0]))
     return where, wideband, by_subband
 
 
 def _check_subbands(
-    rows: Array, by_subband: dict[str, Array], ri: Array | None, first: int
+    rows: Array, by_subband: dict[str, Array], wideband: dict[str, Array], first: int
 ) -> None:
     given: Array = ~np.all(np.isnan(by_subband.get("cqi", rows * np.nan)), axis=(0, 1))
     if given[1:].any() and not given[0]:
@@ -70,7 +70,12 @@ def _check_subbands(
             f"subband {first} has no subband_cqi; if its rows are for the whole band, call it 'wb'"
         )
     used: Array = ~np.all(np.isnan([*by_subband.values()]), axis=(0, 3))
-    used = used if ri is None else used & ~(ri > 1)
+    layered = wideband.get("ri", rows[..., 0] * 0) > 1
+    used &= ~layered
+    for name in by_subband.keys() & {"pmi", "i2"}:
+        lacking = np.isnan(by_subband[name]).all(2) & ~np.isnan(wideband[name]) & ~layered
+        for row in rows.max(2)[lacking]:
+            raise InputError(f"row {row}: its report has a wideband {name}, but none per subband")
     for trial, round_, subband in np.argwhere(used[..., None] & (rows[..., :-1] == 0)):
         raise InputError(
             f"row {rows[trial, round_].max()}: its report has no row for subband {subband + first}"

@@ -46,3 +46,8 @@ def subband_cqi(reports: Columns, used: Array, count: int, reading: LogSettings)
     invalid, problem = invalid_subband_cqi(cqi, bool(reading.cqi_table))
     reports.refuse(used & invalid.any(2), problem)
     return np.where(used[..., None], cqi, np.nan)
+
+
+def is_one_pmi(pmi: Array) -> bool:
+    """Of (reports, subbands): too many for a flat channel's near ties to leave them all alike."""
+    return pmi[:, 1:].size >= 40 and bool((pmi == pmi[:, :1]).all())
