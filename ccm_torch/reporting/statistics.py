@@ -78,7 +78,10 @@ def stopping_row(curve: CurveRecord, arrays: Mapping[str, Array], target: float)
     """Each trial stops once its bound reaches `target`, or else after the last round."""
     sure = arrays["precision_bound"] >= target
     last = np.where(sure.any(1), sure.argmax(1), curve.rounds - 1)
-    precision = arrays[curve.bounded][np.arange(len(last)), last]
+    then = {
+        name: arrays[name][np.arange(len(last)), last]
+        for name in arrays.keys() & {"beam_precision", "subband_precision"}
+    }
     return {
         "method": curve.label,
         "stop_at": target,
@@ -86,7 +89,7 @@ def stopping_row(curve: CurveRecord, arrays: Mapping[str, Array], target: float)
         "stopped": int(sure.any(1).sum()),
         "mean_rounds": float(last.mean() + 1),
         "median_rounds": float(np.median(last) + 1),
-        "beam_precision": float(arrays["beam_precision"][np.arange(len(last)), last].mean()),
-        "share_on_target": float((precision >= target).mean()),
-        "subband_precision": float(precision.mean()) if curve.bounded != "beam_precision" else None,
+        "beam_precision": float(then["beam_precision"].mean()),
+        "share_on_target": float((then[curve.bounded] >= target).mean()),
+        "subband_precision": float(then["subband_precision"].mean()) if len(then) > 1 else None,
     }
