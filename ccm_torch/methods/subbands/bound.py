@@ -25,7 +25,7 @@ class Doubt:
         """A factor on the odds of the loss."""
         surprise = self.usual.fmax(self.newest / 2) / tuning.SUBBAND_SURPRISE
         drift = 0 if self.drift is None else self.drift.clamp_min(0)
-        return surprise.clamp_min(1) ** 1.5 * (1 + drift / 2) ** 2
+        return surprise.clamp_min(1) ** 1.5 * (1 + drift) ** 2
 
 
 def subband_confidence(

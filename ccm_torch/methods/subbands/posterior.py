@@ -38,9 +38,10 @@ class SubbandPosterior(SubbandEstimator):
         tests = [self._test(process, excess, information, x) for x in tuning.TESTED_DOPPLERS]
         news = (torch.stack(tests).amax(0) - self.drift).nan_to_num(0, 0, 0)
         self.drift = self.drift + tuning.DRIFT_RATE * news * self.record.received[:, -1]
+        # A drift without surprises may be only the fading within the subbands.
+        drift = self.drift * (self.surprise / tuning.WALKERS_SURPRISE).clamp_max(1.5)
         # Reports that fit together make up for surprises, which a newly found cluster causes too.
-        withdrawn = self.deficit + tuning.DRIFT_NATS * self.drift > tuning.SURE_DRIFT
-        return Doubt(self.surprise, score.surprise, withdrawn, self.drift)
+        return Doubt(self.surprise, score.surprise, self.deficit + drift > tuning.SURE_DRIFT, drift)
 
     def _test(
         self, process: Process, excess: Tensor, information: Tensor, doppler: float
