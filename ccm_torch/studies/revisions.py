@@ -23,7 +23,7 @@ METHODS = {
     "perfect": 1,
     "uplink": 1,
 }
-SUBBANDS = 2  # all that runs only with subbands
+SUBBANDS = 3  # all that runs only with subbands
 _USE_CONSTANTS = {"posterior", "tracker"}
 
 
