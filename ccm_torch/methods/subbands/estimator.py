@@ -134,6 +134,10 @@ class SubbandEstimator(ABC):
         covariances = taps.flatten(0, 1) / self.rank
         return Process(columns, covariances, doppler, noise, tuning.SUBBAND_NUGGET)
 
+    def _of_all_rows(self, per_row: Tensor) -> Tensor:
+        """From a figure for one row of each tap to its sum per trial."""
+        return self.rank * per_row.view(-1, self.taps).sum(1)
+
     def _long_term(self) -> Tensor | None:
         return None
 

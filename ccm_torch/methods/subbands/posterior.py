@@ -38,7 +38,7 @@ class SubbandPosterior(SubbandEstimator):
         tests = [self._test(process, excess, information, x) for x in tuning.TESTED_DOPPLERS]
         news = (torch.stack(tests).amax(0) - self.drift).nan_to_num(0, 0, 0)
         self.drift = self.drift + tuning.DRIFT_RATE * news * self.record.received[:, -1]
-        # A drift without surprises may be only the fading within the subbands.
+        # A drift without surprises may only mean that the prior fits a rich channel badly.
         drift = self.drift * (self.surprise / tuning.WALKERS_SURPRISE).clamp_max(1.5)
         # Reports that fit together make up for surprises, which a newly found cluster causes too.
         return Doubt(self.surprise, score.surprise, self.deficit + drift > tuning.SURE_DRIFT, drift)
@@ -48,7 +48,6 @@ class SubbandPosterior(SubbandEstimator):
     ) -> Tensor:
         """By how many standard deviations the reports of all taps lean towards that Doppler."""
         slope, variance = (
-            self.rank * part.view(-1, self.taps).sum(1)
-            for part in process.score_test(excess, information, doppler)
+            self._of_all_rows(part) for part in process.score_test(excess, information, doppler)
         )
         return slope * variance.rsqrt()

@@ -33,7 +33,7 @@ class SubbandTracker(SubbandEstimator):
         return self.motion.doppler
 
     def _follow(self, process: Process, excess: Tensor, information: Tensor, score: Score) -> Doubt:
-        slope = self.rank * process.doppler_slope(excess).view(-1, self.taps).sum(1)
+        slope = self._of_all_rows(process.doppler_slope(excess))
         heard, before = self.record.received[:, -1], self.motion.surprise
         self.motion.learn(slope, score.surprise, heard, aimed=heard)
         rate = heard * 2 / (self.motion.reports.clamp_max(tuning.MEMORY) + 2)
