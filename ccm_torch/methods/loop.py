@@ -1,6 +1,7 @@
 """The base station's half of a round, shared by studies, logs and users' own simulators."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 import torch
@@ -78,10 +79,11 @@ class Loop:
 
     def step(self, feedback: Feedback, **sent: Tensor) -> Estimate:
         """A round of Algorithm 1: read the answer to `pilot`, estimate, and design the next."""
-        reading = self.reader.read(feedback, self.transmitter.transmission)
-        estimate = self._estimate(reading)
-        failed = self.transmitter.advance(estimate, reading, self.abilities.predicts, sent)
-        estimate.tensors()["status"].masked_fill_(failed, Status.FAILED.value)
+        with self._without_autograd():
+            reading = self.reader.read(feedback, self.transmitter.transmission)
+            estimate = self._estimate(reading)
+            failed = self.transmitter.advance(estimate, reading, self.abilities.predicts, sent)
+            estimate.tensors()["status"].masked_fill_(failed, Status.FAILED.value)
         return estimate
 
     def replay(self, pilots: Tensor, log: Feedback) -> Tensor:
@@ -95,7 +97,12 @@ class Loop:
             if whole := estimate_log(self.context, [one.report for one in readings]):
                 self.estimate, statuses = whole
                 return torch.stack([*map(Reading.marked, readings, statuses.unbind(1))], 1)
-        return torch.stack([self._estimate(one).tensors()["status"] for one in readings], 1)
+        with self._without_autograd():
+            return torch.stack([self._estimate(one).tensors()["status"] for one in readings], 1)
+
+    def _without_autograd(self) -> AbstractContextManager[object]:
+        """It makes each small operation cheaper, but a user's class may need gradients."""
+        return torch.inference_mode() if self.pairing.is_ours else nullcontext()
 
     def _estimate(self, reading: Reading) -> Estimate:
         fresh, name = self.estimator.update(reading.report), type(self.estimator).__name__

@@ -56,6 +56,10 @@ class Pairing:
     design: Any
 
     @property
+    def is_ours(self) -> bool:
+        return _is_ours(self.estimator) and _is_ours(self.design)
+
+    @property
     def estimate_log(self) -> Any:
         """Not that of a parent class, if a subclass has changed what a round does."""
         for kind in getattr(self.estimator, "__mro__", ()):
