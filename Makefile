@@ -20,8 +20,9 @@ figures: $(READY)
 site: $(READY)
 	$(BIN)/ccm fit experiments/site/prior.toml --no-bound --out $(SITE)
 
+# Some tests start many processes, which should not each compile the source.
 test: $(READY)
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 --dist worksteal
 
 test-slurm: $(READY)
 	$(BIN)/python -m pytest -m slurm

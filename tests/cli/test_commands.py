@@ -77,6 +77,7 @@ def test_a_missing_extra_is_named(refused, monkeypatch, command, module, extra):
 def test_check_passes_and_notices_a_wrong_reference(ccm, monkeypatch):
     status, printed, _ = ccm("check", "--device", "cpu")
     assert status == 0 and "bound active" in printed and "bound inactive" in printed
+    monkeypatch.setattr("ccm_torch.cli.check.on_device", lambda device: [])  # they have passed
     monkeypatch.setattr(
         check, "REFERENCES", {"conjugate": lambda one: check.cvxpy_centre(one).conj()}
     )
