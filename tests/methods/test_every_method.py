@@ -119,7 +119,7 @@ class Case:
             method, first, **self.settings | {"historical_covariance": self.past} | changes
         )
 
-    def play(self, station, rounds=range(ROUNDS), track=None, heard=None):
+    def play(self, station, rounds=range(ROUNDS), track=None, heard=None, served=USERS):
         """Per round: the pilot, and the PMI, CQI, rank and any subband CQIs of its report."""
         own = {"subbands": self.subbands} if self.subbands else {"max_rank": self.max_rank}
         user = (SubbandHandset if self.subbands else Handset)(
@@ -145,9 +145,7 @@ class Case:
                 cqi, offsets = theirs[0], dict(zip(offsets, theirs[1:], strict=True))
             received = torch.tensor([done * USERS + k not in self.lost for k in range(USERS)])
             estimate = station.update(pmi, cqi, received, ri=ri, **offsets)
-            # A centre is given up where the reports are under FAINTEST_REPORTS of its bound.
-            faint = (estimate.kkt_residual is not None) & (cqi < 1e-3)
-            assert ((estimate.status != Status.FAILED) | faint).all()
+            assert (estimate.status[:served] != Status.FAILED).all()
             log.append((pilot, pmi, cqi, ri, *offsets.values()))
         return [torch.stack(part, 1) for part in zip(*log, strict=True)]
 
@@ -201,16 +199,14 @@ def test_a_saved_station_goes_on_bit_for_bit_and_another_method_sees_what_was_se
 @given(cases)
 def test_a_user_does_not_depend_on_those_outside_its_cell(method, subbands, case):
     case = case.under(subbands)
-    centre = Abilities.of(resolve_method(method).estimator).history_use == "trace_bound"
-    if centre and case.sharing == "joint":
-        # A centre has repeated eigenvalues, among whose vectors rounding picks the joint probes.
-        case = replace(case, sharing="turns")
     inside = case.cell_users or 1
     track = torch.cat([case.track[:inside], 0.03 * case.track[inside:].flip(3)])
     ours = {place for place in case.lost if place % USERS < inside}
     one, other = case.station(method), case.station(method)
     case.play(one)
-    replace(case, lost=ours | {USERS - 1}).play(other, track=track)
+    # A centre gives up on reports that lie 30 dB under its bound, as those of the others do.
+    served = inside if one.estimate.kkt_residual is not None else USERS
+    replace(case, lost=ours | {USERS - 1}).play(other, track=track, served=served)
     found, expected = (shapes(each.estimate.covariance[:inside]) for each in (other, one))
     torch.testing.assert_close(found, expected, rtol=0, atol=1e-6)
 
