@@ -29,6 +29,11 @@ def invalid_subband_cqi(cqi: NDArray[Any], indexed: bool) -> tuple[NDArray[Any],
     return given & ~(np.isfinite(cqi) & (cqi >= 0)), "subband_cqi must be a linear, finite gain"
 
 
+def look_like_offsets(cqi: NDArray[Any]) -> bool:
+    given = cqi[~np.isnan(cqi)]
+    return len(given) > 1 and bool(np.isin(given, range(BELOW + 1)).all())
+
+
 def subband_of(subcarriers: int, subbands: int, device: torch.device) -> Tensor:
     """That of each subcarrier. Sizes differ by at most one, and the larger ones are spread out."""
     return (2 * torch.arange(subcarriers, device=device) + 1) * subbands // (2 * subcarriers)

@@ -54,3 +54,10 @@ def test_a_table_may_have_one_subband_and_a_repeated_wideband_pmi_is_named():
     assert table("1,0,4,9,1", subbands=1).feedback.subband_cqi.tolist() == [[[1]]]
     assert table("1,0,4,9,1").feedback.subband_pmi is None
     assert "repeated" in arrays(pmi=np.ones((3, 19))).warnings[0]
+
+
+def test_a_refusal_names_the_doubt_that_may_have_caused_it():
+    with pytest.raises(InputError, match=r"differ in i1.*several axes"):
+        arrays(pmi=4 * np.arange(9).reshape(3, 3))
+    with pytest.raises(InputError, match="every row is for the whole band"):
+        table("1,wb,4,9,", subbands=1)

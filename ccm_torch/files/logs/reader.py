@@ -19,6 +19,7 @@ from ccm_torch.files.logs.subbands import is_one_pmi, subband_cqi, subband_pmi
 from ccm_torch.nr.cqi import TOP_INDEX
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.panel import MAX_RANK, Panel, panel_for, port_layout
+from ccm_torch.nr.subbands import look_like_offsets
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,9 @@ def read_log(path: Path, reading: LogSettings) -> Log:
     stored = pilot_array(source)
     try:
         return _checked_log(stored, reports, reading)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    except InputError as error:  # a doubtful reading may be the cause
+        doubts = "".join(f"; note that {warning}" for warning in reports.warnings)
+        raise InputError(f"{path}: {error}{doubts}") from None
 
 
 def _checked_log(stored: Array, reports: Columns, reading: LogSettings) -> Log:
@@ -79,23 +81,23 @@ def _checked_log(stored: Array, reports: Columns, reading: LogSettings) -> Log:
         raise InputError(f"trial {received.any(1).argmin()} (counting from 0) has no report")
 
     cqi = np.where(received, _cqi(reports, received, reading, warnings), 1.0)
-    if not reading.cqi_table and np.isin(reports.by_subband.get("cqi", 0.5), range(4)).all():
+    if not reading.cqi_table and look_like_offsets(reports.by_subband.get("cqi", np.ones(0))):
         warnings.append("subband_cqi is taken for gains, but looks like offsets; see --cqi-table")
     ri = _ranks(reports, received, ports, reading.max_rank)
     base = reading.pmi_base if reading.pmi_base is not None else reports.pmi_base or 0
 
+    used = received & (ri == 1)
+    gains = subband_cqi(reports, used, reading) if reports.by_subband else None
+
     def feedback(base: int) -> Feedback:
-        if not reports.by_subband:
+        if gains is None:
             pmi = single_index(reports, ri, ports, base, reading.codebook_mode)
             return Feedback.of(pmi, cqi, received, ri)
-        each = subband_pmi(reports, received & (ri == 1), ports, base, reading)
-        gains = subband_cqi(reports, received & (ri == 1), each.shape[2], reading)
+        each = subband_pmi(reports, used, ports, base, reading.codebook_mode)
         return Feedback.of(each[..., 0], cqi, received, ri, each, gains)
 
     as_given, other_base = feedback(base), None
-    if (each := as_given.subband_pmi) is not None and is_one_pmi(
-        each.numpy()[received & (ri == 1)]
-    ):
+    if (each := as_given.subband_pmi) is not None and is_one_pmi(each.numpy()[used]):
         warnings.append("no report's PMI differs between subbands; is it a wideband PMI, repeated?")
     with suppress(InputError):
         other_base = feedback(1 - base)

@@ -27,7 +27,9 @@ def subband_grids(
     """
     found = np.array(numbers(["" if plain(c) in _WIDEBAND else c for c in cells], "subband", lines))
     named = np.unique(found[~np.isnan(found)])
-    if not len(named) or (np.diff(named) != 1).any() or named[0] not in (0, 1):
+    if not len(named):
+        raise InputError("every row is for the whole band; leave out --subbands")
+    if (np.diff(named) != 1).any() or named[0] not in (0, 1):
         raise InputError("the subbands must be numbered from 0 or 1, without a gap")
     check_limit("subbands", len(named), MAX_SUBBANDS)
     places = np.where(np.isnan(found), len(named), found - named[0]).astype(int).tolist()

@@ -15,20 +15,20 @@ from ccm_torch.nr.subbands import DIFFERENT_I1, invalid_subband_cqi
 from ccm_torch.nr.type1 import pmi_ranges
 
 
-def subband_pmi(
-    reports: Columns, used: Array, ports: Panel, base: int, reading: LogSettings
-) -> Array:
-    """Only reports of rank 1 are `used`, and the others may hold anything."""
-    counts, mode = {part.shape[2] for part in reports.by_subband.values()}, reading.codebook_mode
-    if not reports.by_subband.keys() & {"pmi", "i2"} and ports.size > 2:
-        raise InputError("subband reports need a PMI or an i2 for each subband")
+def _count(reports: Columns) -> int:
+    counts = {part.shape[2] for part in reports.by_subband.values()}
     if len(counts) > 1:
         raise InputError(f"its fields have different numbers of subbands: {sorted(counts)}")
     check_limit("subbands", count := counts.pop(), MAX_SUBBANDS)
-    if reading.subbands not in (None, count):
-        raise InputError(f"it has {count} subbands, but --subbands is {reading.subbands}")
+    return int(count)
+
+
+def subband_pmi(reports: Columns, used: Array, ports: Panel, base: int, mode: int) -> Array:
+    """Only reports of rank 1 are `used`, and the others may hold anything."""
+    if not reports.by_subband.keys() & {"pmi", "i2"} and ports.size > 2:
+        raise InputError("subband reports need a PMI or an i2 for each subband")
     each, ones = [], np.ones(used.shape, int)
-    for subband in range(count):
+    for subband in range(_count(reports)):
         own = {name: part[..., subband] for name, part in reports.by_subband.items()}
         indices = {n: np.where(used, own.get(n, x), base) for n, x in reports.indices.items()}
         each.append(single_index(replace(reports, indices=indices), ones, ports, base, mode))
@@ -37,8 +37,10 @@ def subband_pmi(
     return np.stack(each, 2)
 
 
-def subband_cqi(reports: Columns, used: Array, count: int, reading: LogSettings) -> Array:
+def subband_cqi(reports: Columns, used: Array, reading: LogSettings) -> Array:
     """In the unit of the wideband CQI. NaN where there is none."""
+    if reading.subbands not in (None, count := _count(reports)):
+        raise InputError(f"it has {count} subbands, but --subbands is {reading.subbands}")
     cqi = reports.by_subband.get("cqi", np.full((*used.shape, count), np.nan))
     if reports.cqi_kind == "cqidb" or reading.cqi_unit == "db":
         with np.errstate(over="ignore"):
