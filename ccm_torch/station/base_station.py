@@ -23,6 +23,7 @@ from ccm_torch.methods.precoding import PRECODERS, cell_precoder, subband_precod
 from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.methods.site import Site
 from ccm_torch.nr.feedback import Feedback
+from ccm_torch.nr.subbands import look_like_offsets
 from ccm_torch.station import cautions, inputs
 from ccm_torch.station.estimate import StationEstimate
 from ccm_torch.station.migrations import ADDED
@@ -148,7 +149,7 @@ class BaseStation:
             feedback = inputs.with_subband_cqi(feedback, subband_cqi, self._settings)
         result = self._step(feedback)
         statuses = np.asarray(torch.as_tensor(result.status).cpu())
-        self._caution(feedback.cqi[feedback.received].numpy(), statuses)
+        self._caution(feedback, statuses)
         return result
 
     def _step(self, feedback: Feedback, **sent: Tensor) -> StationEstimate:
@@ -276,14 +277,17 @@ class BaseStation:
             + (f"; {estimate.describe()}>" if estimate else ">")
         )
 
-    def _caution(self, cqi: Array, statuses: Array) -> None:
+    def _caution(self, feedback: Feedback, statuses: Array) -> None:
         if (statuses == Status.FAILED).any():
             warnings.warn(_FAILED, RuntimeWarning, stacklevel=3)
         self._warn(*cautions.status_cautions(statuses, self._settings))
         if not self._settings.cqi_table and len(self._first_cqis) < cautions.FEWEST_TELLING_CQIS:
-            self._first_cqis = np.append(self._first_cqis, cqi)
+            self._first_cqis = np.append(self._first_cqis, feedback.cqi[feedback.received].numpy())
             if cautions.look_like_indices(self._first_cqis):
                 self._warn("the CQIs are taken as gains, but look like indices; set cqi_table=")
+        gains = None if self._settings.cqi_table else feedback.subband_cqi
+        if gains is not None and look_like_offsets(gains.numpy()):
+            self._warn("subband_cqi is taken for gains, but looks like offsets; set cqi_table=")
 
     def _warn(self, *messages: str) -> None:
         """Each kind once in a station's life."""

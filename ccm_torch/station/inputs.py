@@ -81,7 +81,13 @@ def reports(
 ) -> Feedback:
     """On the CPU. None stands for a missing report. `subbands` have a PMI each, and no CQI yet."""
     users, settings = len(context.first_pilot), context.settings
-    pmi, no_pmi = _per_user("pmi", pmi, users, subbands)
+    try:
+        pmi, no_pmi = _per_user("pmi", pmi, users, subbands)
+    except InputError as error:
+        wideband = settings.reported_subbands and not subbands
+        raise InputError(
+            f"{error}" + "; this method takes wideband reports" * bool(wideband)
+        ) from None
     cqi, no_cqi = _per_user("cqi", cqi, users)
     arrived = (
         np.ones(users, bool) if received is None else _per_user("received", received, users)[0]
@@ -124,14 +130,20 @@ def reports(
 
 
 def with_subband_cqi(feedback: Feedback, value: Any, settings: MethodSettings) -> Feedback:
-    """None, or NaN for one subband, stands for no CQI."""
+    """None or NaN stands for no CQI, of a user or of one subband."""
     assert feedback.subband_pmi is not None
     users, subbands = feedback.subband_pmi.shape
+    if isinstance(value, list | tuple):
+        value = [*map(_gaps_as_nan, value)] if len(value) == users else _gaps_as_nan(value)
     cqi, absent = _per_user("subband_cqi", value, users, subbands)
     given = feedback.received.numpy() & ~absent
     invalid, problem = invalid_subband_cqi(cqi, bool(settings.cqi_table))
     _refuse(given & invalid.any(1), problem)
     return replace(feedback, subband_cqi=torch.tensor(np.where(given[:, None], cqi, np.nan)))
+
+
+def _gaps_as_nan(row: Any) -> Any:
+    return [np.nan if x is None else x for x in row] if isinstance(row, list | tuple) else row
 
 
 def _per_user(
