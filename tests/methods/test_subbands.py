@@ -236,3 +236,22 @@ def test_the_second_report_does_not_lead_the_beam_astray():
     )
     first, second, third = (row["beam_precision"] for row in found.summary)
     assert first - 0.05 < second < third
+
+
+def test_a_subband_may_lack_its_cqi_and_offsets_without_a_table_are_noticed():
+    gaps = [
+        station(users=None).update([4] * 5, 9, subband_cqi=[0, x, 1, 3, 0]) for x in (None, np.nan)
+    ]
+    assert torch.equal(gaps[0].subband_covariance, gaps[1].subband_covariance)
+    station().update([[4] * 5] * 2, [9, 9], subband_cqi=[None, [0, None, 1, 3, 0]])
+    with pytest.warns(UserWarning, match="looks like offsets"):
+        station(users=None, cqi_table=None).update([4] * 5, 0.5, subband_cqi=[0, 1, 1, 3, 0])
+    with pytest.raises(InputError, match="takes wideband reports"):
+        station("cutting-plane", users=None).update([4] * 5, 9)
+
+
+def test_lost_reports_do_not_bring_the_second_reference_in():
+    served = station("tracker", ue_antennas=2)
+    play(served, 1)
+    served.update([None, [4] * 5], [None, 9])
+    assert served._loop.transmitter.design.heard.tolist() == [1, 2]

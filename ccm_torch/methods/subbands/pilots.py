@@ -21,14 +21,15 @@ class SubbandPilots:
     Those are the directions with the most that is still unknown, and the least that is known.
     """
 
-    STATE, SETTINGS = ("rounds",), ()
+    STATE, SETTINGS = ("heard",), ()
 
     def __init__(self, context: Context) -> None:
         self.streams, self.floor = context.streams, tuning.PROBE_FLOOR + whitening_floor(context)
-        self.rank, self.rounds = context.settings.ue_antennas or 2, 0
+        self.rank = context.settings.ue_antennas or 2
+        self.heard = torch.zeros_like(context.first_pilot.real[:, 0, 0])  # reports
 
     def next_pilot(self, estimate: Estimate, report: Report) -> Tensor:
-        self.rounds += 1
+        self.heard = self.heard + report.received
         (values, vectors), half = estimate.subband_spectrum, report.pilot.shape[2] // 2
         shares = (values.clamp_min(0) / values.sum(2, keepdim=True)).nan_to_num(0) / values.shape[1]
         roots = (vectors * shares.sqrt()[:, :, None]).transpose(1, 2)
@@ -57,7 +58,7 @@ class SubbandPilots:
             return first
         share = (values[:, 1] / values[:, 0]).nan_to_num(0).clamp_min(0)
         # Only once the first column is known, and as far as the directions are more than a guess.
-        ramp = min(1, max(0, self.rounds / tuning.ONE_REFERENCE_ROUNDS - 1))
+        ramp = (self.heard / tuning.ONE_REFERENCE_ROUNDS - 1).clamp(0, 1)
         return (
             first + (ramp * share**tuning.SECOND_REFERENCE * trace(known))[:, None, None] * second
         )
