@@ -26,6 +26,7 @@ def align_to_report(pilot: Tensor, reported: Tensor) -> Tensor:
 
 
 @cache
+@torch.inference_mode(False)  # a user's class may take gradients through what is cached
 def atom_expansion(layout: Panel) -> tuple[Tensor, Tensor]:
     """Atoms b (ports, atoms) and L (codewords, atoms) with v_m v_mᴴ = Σ_a L[m, a] b_a b_aᴴ."""
     codebook = codewords(layout)

@@ -43,6 +43,7 @@ class Catalogue:
 
 
 @cache
+@torch.inference_mode(False)  # a user's class may take gradients through what is cached
 def _tables(layout: Panel, mode: int) -> tuple[tuple[Tensor, ...], tuple[int, ...]]:
     top = min(MAX_RANK, layout.size)
     books = [precoders(layout, rank) for rank in range(1, top + 1)]

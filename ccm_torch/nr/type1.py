@@ -58,6 +58,7 @@ def codeword_gains(covariance: Tensor, pilot: Tensor, codebook: Tensor) -> Tenso
 
 
 @cache
+@torch.inference_mode(False)  # a user's class may take gradients through what is cached
 def precoders(layout: Panel, rank: int, mode: int = 1) -> Tensor:
     """(codewords, ports, rank), with WᴴW = I / rank."""
     ranges = pmi_ranges(layout, rank, mode)

@@ -10,6 +10,7 @@ import torch
 
 from ccm_torch import BaseStation, InputError, Status, first_pilots, run_study
 from ccm_torch.core.linalg import squared_norm
+from ccm_torch.nr import catalogue
 from ccm_torch.nr.handset import Handset
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.sectors import best_sector
@@ -313,3 +314,12 @@ def test_rounding_does_not_pick_the_joint_probes_of_a_centre(panel, antennas, po
         for part in (channels, channels[:2] + 1e-14 * channels[2:])
     )
     np.testing.assert_allclose(one, other, rtol=0, atol=1e-6)
+
+
+def test_a_built_in_method_leaves_cached_codebooks_fit_for_gradients():
+    catalogue._tables.cache_clear()
+    station = BaseStation("posterior", first_pilots()[3])
+    station.update(310, 0.4, ri=2)
+    weight = torch.ones((), requires_grad=True)
+    (weight * station._loop.context.catalogue.precoders).abs().sum().backward()
+    assert weight.grad > 0
