@@ -82,6 +82,7 @@ def reports(
     """On the CPU. None stands for a missing report. `subbands` have a PMI each, and no CQI yet."""
     users, settings = len(context.first_pilot), context.settings
     try:
+        pmi = _repeated_for_higher_ranks(pmi, ri, users, subbands) if subbands else pmi
         pmi, no_pmi = _per_user("pmi", pmi, users, subbands)
     except InputError as error:
         wideband = settings.reported_subbands and not subbands
@@ -140,6 +141,18 @@ def with_subband_cqi(feedback: Feedback, value: Any, settings: MethodSettings) -
     invalid, problem = invalid_subband_cqi(cqi, bool(settings.cqi_table))
     _refuse(given & invalid.any(1), problem)
     return replace(feedback, subband_cqi=torch.tensor(np.where(given[:, None], cqi, np.nan)))
+
+
+def _repeated_for_higher_ranks(pmi: Any, ri: Any, users: int, subbands: int) -> Any:
+    """Such a report is skipped, so one PMI may stand for all its subbands."""
+    rows = [pmi] if users == 1 else pmi
+    if not isinstance(rows, list | tuple) or len(rows) != users:
+        return pmi
+    higher = _per_user("ri", ri, users)[0] > 1
+    rows = [
+        [x] * subbands if h and np.isscalar(x) else x for x, h in zip(rows, higher, strict=True)
+    ]
+    return rows[0] if users == 1 else rows
 
 
 def _gaps_as_nan(row: Any) -> Any:

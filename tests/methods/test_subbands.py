@@ -152,6 +152,10 @@ def test_lost_reports_and_higher_ranks_hold_the_estimate():
     after = served.update([None, [8, 1, 3, 4, 4], [4] * 5], [None, 9, 9], ri=[1, 2, 1])
     assert after.status.tolist() == [Status.NO_REPORT, Status.SKIPPED, Status.SOLVED]
     assert (after.subband_covariance == before).flatten(1).all(1).tolist() == [True, True, False]
+    assert (
+        served.update([[4] * 5, 310, None], [9, 9, None], ri=[1, 2, 1]).status[1] == Status.SKIPPED
+    )
+    assert station(users=None).update(310, 9, ri=2).status == Status.SKIPPED
 
 
 @pytest.mark.parametrize(
