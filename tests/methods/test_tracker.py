@@ -105,7 +105,8 @@ def test_a_round_that_fails_spoils_neither_the_next_nor_the_other_users():
     channel = few_paths(2)
     loop, user = start("tracker", channel)
     play(loop, user, 5)
-    loop.estimator.seen[0] = torch.nan
+    with torch.inference_mode():
+        loop.estimator.seen[0] = torch.nan
     estimates = play(loop, user, 12)
     assert estimates[0].status.tolist() == [Status.FAILED, Status.SOLVED]
     assert (estimates[2].status == Status.SOLVED).all()
