@@ -10,7 +10,6 @@ from ccm_torch.core.linalg import (
     orthonormalised,
     squared_norm,
     trace,
-    unit_trace,
 )
 from ccm_torch.methods import tuning
 from ccm_torch.methods.holding import checked
@@ -61,8 +60,6 @@ class SharedPilots:
 
     def _joint(self, estimate: Estimate, noise: Tensor) -> Tensor:
         (values, vectors), users, ports = estimate.spectrum, self.users, noise.shape[2]
-        if tied := estimate.trace_bound is not None:
-            values, vectors = _untied(estimate.covariance, noise)
         shares = (values.clamp_min(0) / values.sum(1, keepdim=True)).nan_to_num(0) + self.floor
         beams = (vectors[..., 0] * (values[:, :1] > 0)).unflatten(0, (-1, users)).mT
         forcing = zero_forcing(beams, users / tuning.FORCING_RIDGE)
@@ -71,10 +68,8 @@ class SharedPilots:
         # The probes are the directions in which the cell is least sure, with every user alike.
         clear = (identity_like(vectors) - forcing @ beams.mH).repeat_interleave(users, 0)
         rest = clear @ doubts * squared_norm(doubts).rsqrt()[:, None, None]
-        unknown = (rest @ rest.mH).unflatten(0, (-1, users)).sum(1)
+        levels, directions = eigh_descending((rest @ rest.mH).unflatten(0, (-1, users)).sum(1))
         free = max(1, min(ports, noise.shape[1] - users))  # the users' beams take the others
-        spare = clear[::users] @ noise[::users]
-        levels, directions = _untied(unknown, spare) if tied else eigh_descending(unknown)
         probes = directions[..., :free] * levels[:, None, :free].clamp_min(1e-30).rsqrt()
         probes = probes @ orthonormalised(noise[::users, :ports])[:, :free]
 
@@ -82,10 +77,3 @@ class SharedPilots:
         amplitudes = tuning.SHARED_BOOST * (stray / shares[:, 0]).sqrt().view(-1, 1, users)
         places = identity_like(noise[0, :ports])[torch.arange(users, device=noise.device) % ports]
         return probes + (forcing * amplitudes) @ places
-
-
-def _untied(matrix: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """A centre has repeated eigenvalues. The noise picks their vectors, or else rounding would."""
-    tie_break = tuning.TIE_BREAK * trace(matrix)[:, None, None] * unit_trace(noise @ noise.mH)
-    levels, directions = eigh_descending(matrix + tie_break)
-    return levels, directions * (directions.mH @ noise[..., :1]).sgn().mT

@@ -106,7 +106,6 @@ KEPT_AT_JUMP = 0.15  # of R, in case the alarm was false
 # Pilots and their power
 DROWNING_ERROR = 1.5  # under an error this far over the signal, early estimates mislead the pilots
 SECTOR_REPORTS = 45  # so for this many rounds they stay in the first sector
-TIE_BREAK = 1e-3  # of the trace, added at random where eigenvalues repeat
 SHARED_BOOST = 3.0  # of a user's reference over what it sees of the probes, in amplitude
 FORCING_RIDGE = 0.02  # so that users with nearly the same beam do not take all the power
 HEADROOM = 10**0.7  # aimed for, under the top of the CQI table

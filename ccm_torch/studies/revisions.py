@@ -24,8 +24,6 @@ METHODS = {
     "uplink": 1,
 }
 SUBBANDS = 3  # all that runs only with subbands
-SHARED_CENTRES = 1  # the paper's methods on joint pilots
-_CENTRES = {name for name in METHODS if name.startswith(("cutting-plane", "cqi-only"))}
 _USE_CONSTANTS = {"posterior", "tracker"}
 
 
@@ -39,9 +37,6 @@ def revision(method: str, settings: Mapping[str, Any]) -> dict[str, str]:
     }
     if "subbands" in settings:
         found["subbands"] = str(SUBBANDS)
-    joint = settings.get("shared_pilots") and settings.get("shared_design", "joint") == "joint"
-    if joint and _CENTRES & set(parts):
-        found["shared centres"] = str(SHARED_CENTRES)
     # A site file is among the settings, with the shipped constants that it leaves as they are.
     if (_USE_CONSTANTS & set(parts) or settings.get("shared_pilots")) and "site" not in settings:
         found["shipped constants"] = shipped_site().digest[:16]

@@ -26,14 +26,11 @@ from ccm_torch.nr.subbands import SubbandHandset
 from tests.support import CPU, rayleigh
 
 USERS, ROUNDS, DATA_SNR_DB = 4, 3, 32
-pytestmark = [
-    pytest.mark.filterwarnings("ignore::UserWarning"),
-    pytest.mark.parametrize(
-        ("method", "subbands"),
-        [(name, None) for name in (*METHODS, "own_method:Layers")]
-        + [(name, 3) for name in ("posterior", "tracker", "baseline")],
-    ),
-]
+WIDEBAND, BY_SUBBAND = (*METHODS, "own_method:Layers"), ("posterior", "tracker", "baseline")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+every_method = pytest.mark.parametrize(
+    ("method", "subbands"), [(name, None) for name in WIDEBAND] + [(name, 3) for name in BY_SUBBAND]
+)
 examples = settings(max_examples=3)
 
 
@@ -119,7 +116,7 @@ class Case:
             method, first, **self.settings | {"historical_covariance": self.past} | changes
         )
 
-    def play(self, station, rounds=range(ROUNDS), track=None, heard=None, served=USERS):
+    def play(self, station, rounds=range(ROUNDS), track=None, heard=None):
         """Per round: the pilot, and the PMI, CQI, rank and any subband CQIs of its report."""
         own = {"subbands": self.subbands} if self.subbands else {"max_rank": self.max_rank}
         user = (SubbandHandset if self.subbands else Handset)(
@@ -145,7 +142,7 @@ class Case:
                 cqi, offsets = theirs[0], dict(zip(offsets, theirs[1:], strict=True))
             received = torch.tensor([done * USERS + k not in self.lost for k in range(USERS)])
             estimate = station.update(pmi, cqi, received, ri=ri, **offsets)
-            assert (estimate.status[:served] != Status.FAILED).all()
+            assert (estimate.status != Status.FAILED).all()
             log.append((pilot, pmi, cqi, ri, *offsets.values()))
         return [torch.stack(part, 1) for part in zip(*log, strict=True)]
 
@@ -170,6 +167,7 @@ def shapes(covariance):
     return unit_trace(torch.as_tensor(covariance))
 
 
+@every_method
 @examples
 @given(cases)
 def test_a_saved_station_goes_on_bit_for_bit_and_another_method_sees_what_was_sent(
@@ -195,22 +193,30 @@ def test_a_saved_station_goes_on_bit_for_bit_and_another_method_sees_what_was_se
     assert torch.equal(loaded.pilot, station.pilot)
 
 
+@pytest.mark.parametrize("method", WIDEBAND)
 @examples
 @given(cases)
-def test_a_user_does_not_depend_on_those_outside_its_cell(method, subbands, case):
-    case = case.under(subbands)
+def test_a_user_does_not_depend_on_those_outside_its_cell(method, case):
     inside = case.cell_users or 1
     track = torch.cat([case.track[:inside], 0.03 * case.track[inside:].flip(3)])
     ours = {place for place in case.lost if place % USERS < inside}
     one, other = case.station(method), case.station(method)
     case.play(one)
-    # A centre gives up on reports that lie 30 dB under its bound, as those of the others do.
-    served = inside if one.estimate.kkt_residual is not None else USERS
-    replace(case, lost=ours | {USERS - 1}).play(other, track=track, served=served)
+    replace(case, lost=ours | {USERS - 1}).play(other, track=track)
     found, expected = (shapes(each.estimate.covariance[:inside]) for each in (other, one))
     torch.testing.assert_close(found, expected, rtol=0, atol=1e-6)
 
 
+@pytest.mark.parametrize("method", BY_SUBBAND)
+@examples
+@given(cases)
+def test_nor_does_it_with_subbands(method, case):
+    test_a_user_does_not_depend_on_those_outside_its_cell.hypothesis.inner_test(
+        method, case.under(3)
+    )
+
+
+@every_method
 @examples
 @given(cases)
 def test_an_absent_history_equals_none(method, subbands, case):
@@ -243,6 +249,7 @@ def study_of(method, case, **changes):
     ).trials[method]
 
 
+@every_method
 @examples
 @given(cases)
 def test_a_study_a_station_and_a_log_agree(method, subbands, case):
@@ -292,6 +299,7 @@ def tensors_in(root):
                 waiting += gc.get_referents(item)
 
 
+@every_method
 @settings(max_examples=2)
 @given(cases, st.sampled_from(["historical", "trace"]))
 def test_nothing_that_a_method_is_given_holds_a_true_channel(method, subbands, case, normalisation):

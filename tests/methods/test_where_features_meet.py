@@ -305,17 +305,6 @@ def test_format_2_says_when_only_a_users_class_knows_the_powers():
         BaseStation.load("own.npz", method="baseline")
 
 
-@pytest.mark.parametrize(("panel", "antennas", "ports"), [("4x1", 8, 4), ("8x2", 32, 8)])
-def test_rounding_does_not_pick_the_joint_probes_of_a_centre(panel, antennas, ports):
-    channels, settings = rayleigh(4, 2, antennas), {"panel": panel, "ports": ports, "rounds": 3}
-    shared = {"cell_users": 2, "shared_pilots": True, "save_estimates": True}
-    one, other = (
-        study(part, methods="cutting-plane", **settings, **shared)["cutting-plane"]["C"][:2]
-        for part in (channels, channels[:2] + 1e-14 * channels[2:])
-    )
-    np.testing.assert_allclose(one, other, rtol=0, atol=1e-6)
-
-
 def test_a_built_in_method_leaves_cached_codebooks_fit_for_gradients():
     catalogue._tables.cache_clear()
     station = BaseStation("posterior", first_pilots()[3])
