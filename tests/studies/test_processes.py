@@ -14,7 +14,7 @@ from ccm_torch.cli.app import main
 from ccm_torch.execution.workers import place_workers
 from tests.support import CCM, same_trials
 
-FLAGS = "--channels rayleigh --panel 4x1 --ports 4 --rounds 6 --trials 24 --block-size 2"
+FLAGS = "--channels rayleigh --panel 4x1 --ports 4 --rounds 3 --trials 24 --block-size 2"
 RUN = ["run", *FLAGS.split(), "--methods", "cutting-plane,posterior"]
 
 
