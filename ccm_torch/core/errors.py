@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import re
 from collections.abc import Iterable
 from types import ModuleType
 
@@ -16,6 +17,15 @@ class InputWarning(UserWarning):
 
 class RunError(RuntimeError):
     """A run that could not finish. Its finished blocks are kept."""
+
+
+def number_hint(text: object) -> str:
+    """Why text that a reader would take for a number is none."""
+    if re.search(r"\d([\s'’,]|\.\d+\.)\d", str(text)):
+        return "; write a number with a decimal point, and no thousands separator"
+    if re.search(r"[^\S \t\n]", str(text)):
+        return "; it has a no-break space, which must be an ordinary one"
+    return "; only straight quotes will do" if re.search("[“”„‘’]", str(text)) else ""
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Self, TypeVar
 
-from ccm_torch.core.errors import InputError, unknown_name
+from ccm_torch.core.errors import InputError, number_hint, unknown_name
 
 T = TypeVar("T")
 
@@ -67,7 +67,10 @@ class Option:
             number = self.kind(value)
         except (ValueError, OverflowError):
             wanted = "a whole number" if self.kind is int else "a number"
-            raise InputError(f"{name} must be {wanted}, not {value!r}") from None
+            hint = number_hint(value)
+            if isinstance(value, float) and math.isfinite(value):  # 1.000 in a study file
+                hint = "; a point marks decimals, and never thousands"
+            raise InputError(f"{name} must be {wanted}, not {value!r}{hint}") from None
         if self.optional and number == math.inf and name.endswith(("ceq_db", "snr_db")):
             return None
         if not self.low <= number <= self.high:

@@ -9,7 +9,7 @@ from functools import cache
 from importlib.resources import files
 from typing import Any, Self
 
-from ccm_torch.core.errors import InputError, unknown_name
+from ccm_torch.core.errors import InputError, number_hint, unknown_name
 
 OLD_NAMES = {"eagerness": "innovation_weight"}  # as released site files and stations have them
 # Format 2 shipped these weights, and wrote them into every site file and station. They are no
@@ -129,14 +129,16 @@ def _checked(name: str, value: Any, shipped: Any) -> Any:
     def is_number(item: Any) -> bool:
         return type(item) in (int, float) and math.isfinite(item)
 
+    quoted = any(isinstance(x, str) for x in (value if isinstance(value, list) else [value]))
+    given = f"{value!r}" + ("; write it without quotes" + number_hint(value)) * quoted
     if isinstance(shipped, tuple):
         fits = isinstance(value, list | tuple) and len(value) == len(shipped)
         if not fits or not all(map(is_number, value)):
-            raise InputError(f"{name} must be a list of {len(shipped)} numbers, not {value!r}")
+            raise InputError(f"{name} must be a list of {len(shipped)} numbers, not {given}")
         return tuple(map(float, value))
     highest = upper_limit(name)
     if not is_number(value) or not 0 < value <= highest:
-        raise InputError(f"{name} must be a number above 0 and up to {highest:g}, not {value!r}")
+        raise InputError(f"{name} must be a number above 0 and up to {highest:g}, not {given}")
     return float(value)
 
 

@@ -8,7 +8,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from ccm_torch.core.errors import InputError
+from ccm_torch.core.errors import InputError, number_hint
 from ccm_torch.core.limits import MAX_TABLE_BYTES, check_limit
 
 _BACKSLASH = (
@@ -45,7 +45,10 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         values = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        cause = _BACKSLASH if re.search(r'"[^"\n]*\\', text) else ""
+        number = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1 if number else -1]
+        cause = f" in {line[:80]!r}" * bool(line) + number_hint(line.partition("#")[0])
+        cause += _BACKSLASH if re.search(r'"[^"\n]*\\', text) else ""
         raise InputError(f"{path} is not valid TOML: {error}{cause}") from None
     # A path such as "data\new.mat" is valid TOML, with a line break in it.
     if re.search(r'^[^#\n]*"[^"\n]*(?<!\\)\\[btnfr][^"\n]*\.\w+"', text, re.MULTILINE):
