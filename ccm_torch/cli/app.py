@@ -55,7 +55,9 @@ def build_parser() -> Parser:
     add_run_flags(submit, skip=["shard"])
 
     estimate = command("estimate", "estimate covariances from a recorded log")
-    estimate.add_argument("log", type=Path, metavar="LOG", help=".npz, .mat, .csv or .xlsx")
+    estimate.add_argument(
+        "log", type=Path, metavar="LOG", help="arrays (.npz, .mat) or a table (.csv, .xlsx, .log)"
+    )
     estimate.add_argument("--out", type=Path, required=True, metavar="FILE", help=".npz or .mat")
     estimate.add_settings(Replay, skip=_NOT_REPLAYED)
 

@@ -36,7 +36,7 @@ def main(log: Path, out: Path, **flags: Any) -> int:
     say(
         f"read {trials} trials of {rounds} rounds, {missing} reports missing; "
         f"{antennas} antennas as a dual-polarised {recording.panel} panel, "
-        f"{ports} ports as {recorded.ports}, PMIs from {recorded.pmi_base}; "
+        f"{ports} ports as {recorded.ports}, {recorded.reading}; "
         + f"reports on {recording.settings.subbands} subbands; "
         * bool(recording.settings.reported_subbands)
         + f"device: {describe_device(device, settings.device)}"

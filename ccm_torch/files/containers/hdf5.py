@@ -58,6 +58,8 @@ class _Reader:
     def _dataset(self, item: Any, depth: int) -> Any:
         if item.shape is None or item.attrs.get("MATLAB_class") == b"char":
             return None
+        if item.attrs.get("MATLAB_empty"):  # it holds the shape
+            return None
         self.size += math.prod(item.shape) * item.dtype.itemsize
         check_limit(f"unpacked bytes in {self.path}", self.size, MAX_FILE_BYTES)
         if h5py.check_ref_dtype(item.dtype) is h5py.Reference:  # MATLAB's cell or struct array

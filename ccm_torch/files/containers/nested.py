@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ccm_torch.core.limits import MAX_FILE_BYTES, check_limit
+
 Array = NDArray[Any]
 PARTS = (("real", "imag"), ("re", "im"), ("r", "i"))
 
@@ -43,11 +45,18 @@ def leaves(name: str, value: Any) -> Iterator[Leaf]:
 
 
 def _stacked(name: str, members: list[Any]) -> Iterator[Leaf]:
-    found: dict[str, list[Array | None]] = {}
-    for member in members:
+    """A member that is empty, as MATLAB leaves a lost report, becomes NaN."""
+    found: dict[str, dict[int, Array | None]] = {}
+    for place, member in enumerate(members):
         for leaf in leaves(name, member):
-            found.setdefault(leaf.name, []).append(leaf.array)
+            if leaf.array is None or leaf.array.size:
+                found.setdefault(leaf.name, {})[place] = leaf.array
     for key, parts in found.items():
-        arrays = [part for part in parts if part is not None]
-        alike = len(arrays) == len(members) and len({array.shape for array in arrays}) == 1
-        yield Leaf(key, np.stack(arrays) if alike else None, stacked=True)
+        shape, *others = {None if part is None else part.shape for part in parts.values()}
+        if others or shape is None:
+            yield Leaf(key, None, stacked=True)
+        else:
+            blank = np.broadcast_to(np.nan, shape)
+            arrays: list[Any] = [parts.get(place, blank) for place in range(len(members))]
+            check_limit(f"bytes of '{key}'", 8 * blank.size * len(members), MAX_FILE_BYTES)
+            yield Leaf(key, np.stack(arrays), stacked=True)

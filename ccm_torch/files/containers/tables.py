@@ -10,7 +10,7 @@ from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_TABLE_BYTES, check_limit
 from ccm_torch.files.containers.text import check_file, check_unpacked_size, read_text
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".log", ".xlsx")
 MAX_CELLS = 20_000_000
 _TITLE_LINES = 50  # how far down the header may stand
 

@@ -8,20 +8,17 @@ import numpy as np
 from ccm_torch.core.errors import InputError
 from ccm_torch.files.containers.arrays import Array
 
-PMI_PARTS = ("i11", "i12", "i13", "i2")
-
 
 @dataclass(frozen=True)
 class Columns:
     """Arrays of (trials, rounds), NaN where no report came."""
 
-    indices: dict[str, Array]  # "pmi" or its parts, and "ri" if there is one
+    indices: dict[str, Array]  # "pmi", its parts or "x1" and "i2", and "ri" if there is one
     cqi: Array
     cqi_kind: str  # as its name tells: "cqi", "cqidb" or "cqiindex"
     lines: Array | None = None  # where each report stands in its table
     trial_names: tuple[str, ...] = ()
-    numbering: str = "position"  # of the rounds: by "position", "row", "number", "guess" or "slot"
-    pmi_base: int | None = None  # where the layout tells it
+    timing: str = ""  # how the slots were read
     warnings: tuple[str, ...] = ()
     # Indices and "cqi" with the subbands on a further axis. `indices` has the first subband's.
     by_subband: dict[str, Array] = field(default_factory=dict)

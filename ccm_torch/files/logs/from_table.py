@@ -2,6 +2,8 @@
 
 import math
 import re
+from collections import Counter
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,116 +14,98 @@ from ccm_torch.core.limits import MAX_RESULT_ENTRIES, check_limit
 from ccm_torch.files.containers.table_cells import (
     NO_VALUE,
     NUMBER,
-    check_decimal_marks,
+    mark_warnings,
     numbers,
     plain,
+    ungrouped,
 )
 from ccm_torch.files.containers.tables import Table, read_table
-from ccm_torch.files.logs import row_places
-from ccm_torch.files.logs.columns import PMI_PARTS, Columns
+from ccm_torch.files.logs.columns import Columns
+from ccm_torch.files.logs.fields import CQI_FIELDS, field_places, is_report, pmi_fields
+from ccm_torch.files.logs.from_lines import labelled_table
+from ccm_torch.files.logs.row_places import lines_by_place, trial_indices
 from ccm_torch.files.logs.settings import LogSettings
 from ccm_torch.files.logs.subband_rows import subband_grids
+from ccm_torch.files.logs.times import Clock
 
-_ALIASES = {
-    "trial": ("trial", "user", "ue", "trialid", "userid", "ueid"),
-    "rnti": ("rnti", "crnti"),
-    "round": ("round", "t", "rounds"),
-    "slot": ("slot", "slotindex", "slotnumber"),
-    "ri": ("ri", "rank", "rankindicator"),
-    "pmi": ("pmi", "pmiindex"),
-    "cqi": ("cqi", "cqilinear", "cqilin"),
-    "cqiindex": ("cqiindex", "cqiidx", "widebandcqi", "wbcqi"),
-    "cqidb": ("cqidb", "cqiindb"),
-    "subbandcqi": ("subbandcqi", "sbcqi", "cqioffset", "subbandcqioffset", "differentialcqi"),
-    **{part: (part, f"pmi{part}") for part in PMI_PARTS},
-}
-_COLUMNS = {alias: column for column, aliases in _ALIASES.items() for alias in aliases}
-_CQI_COLUMNS = ("cqi", "cqidb", "cqiindex")
 _SUBBAND = re.compile(r"(subband|sb)(index|idx|id|number)?")
 _TOTALS = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|avg|count|gesamt)\W*")
+_WANTED = "the columns pmi (or i11, i12, i2; or pmi_x1, pmi_x2) and cqi (or cqi_db, cqi_index)"
 
 
-def read_report_table(path: Path, reading: LogSettings) -> Columns:
-    """With a CQI table, a column of CQI indices goes before one of gains."""
-    table = read_table(path, _is_header, "the columns pmi (or i11, i12, i2) and cqi (or cqi_db)")
-    try:
-        return _reports(table, reading)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+def read_report_table(path: Path) -> Table:
+    lines = None if path.suffix.lower() == ".xlsx" else labelled_table(path)
+    return lines or read_table(path, is_report, _WANTED)
 
 
-def _is_header(names: list[str]) -> bool:
-    columns = {_COLUMNS.get(name) for name in names}
-    return bool(columns & {"pmi", "i11", "i2"}) and bool(columns & set(_CQI_COLUMNS))
-
-
-def _reports(table: Table, reading: LogSettings) -> Columns:
+def table_reports(table: Table, reading: LogSettings, sent: int) -> Columns:
+    """On so many pilots. With a CQI table, a column of CQI indices goes before one of gains."""
     places, warnings = _places(table, reading.reported_subbands == 1), list[str]()
-    preferred = ("cqiindex", *_CQI_COLUMNS) if reading.cqi_table else _CQI_COLUMNS
+    preferred = ("cqiindex", *CQI_FIELDS) if reading.cqi_table else CQI_FIELDS
     cqi_column = next(column for column in preferred if column in places)
-    pmi_columns = ["pmi"] if "pmi" in places else [part for part in PMI_PARTS if part in places]
     user, time = (
         next((c for c in pair if c in places), "")
         for pair in (("trial", "rnti"), ("round", "slot"))
     )
-    used = {c: places[c] for c in (*pmi_columns, "ri", cqi_column, user, time) if c in places}
-    if "subband" in places:
-        used |= {c: places[c] for c in ("subband", "subbandcqi") if c in places}
-        if not time:
-            raise InputError("subband reports need a column 'round' or 'slot'")
+    wanted = [*pmi_fields(places), "ri", cqi_column, user, time] + ["frame"] * (time == "slot")
+    wanted += ["subband", "subbandcqi"] * ("subband" in places)
+    used = {column: places[column] for column in wanted if column in places}
+    if "subband" in used and not time:
+        raise InputError("subband reports need a column 'round' or 'slot'")
     table, in_db = _without_units_and_totals(table, used, cqi_column, warnings)
     cqi_kind = "cqidb" if in_db and cqi_column == "cqi" else cqi_column
-    _name_ignored(table, used, warnings)
+    warnings += _ignored(table, used.values())
 
-    lines = [line for line, _ in table.rows]
-    cells = {column: table.column(place) for column, place in used.items()}
-    if not table.spreadsheet:
-        check_decimal_marks(cells[cqi_column], lines)
-    names, trials = row_places.trial_indices(cells.get(user), lines, cells.get(time), warnings)
-    if time:
-        count = row_places.rounds_by_slot if time == "slot" else row_places.rounds_by_number
-        rounds = count(cells[time], lines, reading.first_round)
+    lines, cells, values = [line for line, _ in table.rows], {}, {}
+    for column, place in used.items():
+        given, real = table.column(place), column in (cqi_column, "subbandcqi")
+        cells[column] = given if column == user else ungrouped(given, whole=not real)
+        warnings += mark_warnings(cells[column], lines, table.spreadsheet) if real else []
+        if column not in (user, time, "frame", "subband"):
+            values[column] = np.array(numbers(cells[column], cqi_kind if real else column, lines))
+    times = cells.get(time)
+    if "frame" in cells:
+        times = [*map(".".join, zip(cells["frame"], cells[time], strict=True))]
+    names, trials = trial_indices(cells.get(user), lines, times, warnings)
+    clock, timing = Clock(trials, lines, reading.first_round, sent, warnings), ""
+    if time == "slot":
+        rounds, timing = clock.by_slot(cells[time], cells.get("frame"))
     else:
-        rounds = row_places.rounds_by_row(trials)
-    shape = (max(trials) + 1, max(rounds) + 1)
+        rounds = clock.by_number(cells[time]) if time else clock.by_row()
+    shape = (int(trials.max()) + 1, int(rounds.max()) + 1)
     check_limit("trials × rounds", math.prod(shape), MAX_RESULT_ENTRIES)
 
-    values = {
-        column: np.array(
-            numbers(cells[column], cqi_kind if column == cqi_column else column, lines)
-        )
-        for column in used
-        if column not in (user, time, "subband")
-    }
     if "subband" in cells:
         where, grids, by_subband = subband_grids(cells["subband"], values, trials, rounds, lines)
     else:
-        wraps = "; if slots wrap with the frame, give a column round" * (time == "slot")
-        where, by_subband = row_places.lines_by_place(shape, [trials, rounds], lines, wraps), {}
+        wraps = "; if slots wrap with the frame, give a column 'frame'"
+        hint = wraps * (time == "slot" and "frame" not in cells and "." not in cells[time][0])
+        where, by_subband = lines_by_place(shape, [trials, rounds], lines, hint), {}
         grids = {column: np.full(shape, np.nan) for column in values}
         for column, grid in grids.items():
             grid[trials, rounds] = values[column]
-    sure = reading.first_round is not None or (
-        time == "round" and 0 in numbers(cells[time], time, lines)
-    )
-    numbering = "number" if time and sure else {"": "row", "round": "guess", "slot": "slot"}[time]
     cqi = grids.pop(cqi_column)
-    return Columns(grids, cqi, cqi_kind, where, names, numbering, None, (*warnings,), by_subband)
+    return Columns(grids, cqi, cqi_kind, where, names, timing, (*warnings,), by_subband)
 
 
 def _places(table: Table, lone: bool) -> dict[str, int]:
     """A column of subbands that never changes counts only if a `lone` one is expected."""
     places: dict[str, int] = {}
+    for field, (places[field], *others) in field_places(table.header).items():
+        if others and field != "frame":
+            titles = (table.titles[place] for place in (places[field], others[0]))
+            raise InputError(f"the columns {' and '.join(titles)} both give the {field}")
+    frames = table.column(places["frame"]) if "frame" in places and "slot" not in places else []
+    if any(re.fullmatch(r"\d+\.0?[1-9]\d?", cell) for cell in frames):
+        places["slot"] = places.pop("frame")  # as 408.9
     for place, name in enumerate(table.header):
-        if name in _COLUMNS and places.setdefault(_COLUMNS[name], place) != place:
-            raise InputError(f"two columns give the {_COLUMNS[name]}")
         if _SUBBAND.fullmatch(name) and (lone or len(set(map(plain, table.column(place)))) > 1):
             places["subband"] = place
     for line, cells in table.rows:
         if any(cells[len(table.header) :]):
             raise InputError(
-                f"row {line} has more cells than the header; "
-                "a decimal comma needs quotes or semicolons between cells"
+                f"row {line} has more cells than the header, {','.join(cells)[:60]!r}; "
+                "a decimal or thousands comma needs quotes, or semicolons between cells"
             )
     return places
 
@@ -145,13 +129,17 @@ def _without_units_and_totals(
                 in_db = re.sub(r"\W", "", unit.lower()) in ("db", "indb", "dbm")
                 warnings.append(f"row {line} is taken for units" + in_db * ", with the CQI in dB")
                 del rows[0]
-    first_cells = [plain(next(filter(None, cells))) for _, cells in rows]
-    for row, label in list(zip(rows, first_cells, strict=True)):
-        if _TOTALS.fullmatch(label) and (
-            len(rows) > 1 and (first_cells.count(label) == 1 or _lacks(row[1], used))
+    labels = [plain(next(filter(None, cells))) for _, cells in rows]
+    counts, totals = Counter(labels), set()
+    for (line, cells), label in zip(rows, labels, strict=True):
+        if (
+            _TOTALS.fullmatch(label)
+            and len(rows) > 1
+            and (counts[label] == 1 or _lacks(cells, used))
         ):
-            warnings.append(f"row {row[0]} is taken for totals, and left out")
-            rows.remove(row)
+            warnings.append(f"row {line} is taken for totals, and left out")
+            totals.add(line)
+    rows = [row for row in rows if row[0] not in totals]
     if not rows:
         raise InputError("there are no reports under the header")
     return replace(table, rows=rows), in_db
@@ -161,11 +149,10 @@ def _lacks(cells: list[str], used: dict[str, int]) -> bool:
     return any(place >= len(cells) or not cells[place] for place in used.values())
 
 
-def _name_ignored(table: Table, used: dict[str, int], warnings: list[str]) -> None:
-    ignored = [
-        table.titles[place] or f"number {place + 1}"
-        for place in range(len(table.header))
-        if place not in used.values() and any(table.column(place))
+def _ignored(table: Table, used: Collection[int]) -> list[str]:
+    titles = [
+        (title or f"number {place + 1}") + " (varies)" * (len(values) > 1)
+        for place, title in enumerate(table.titles)
+        if place not in used and (values := set(table.column(place)) - {""})
     ]
-    if ignored:
-        warnings.append(f"these columns are ignored: {', '.join(ignored)}")
+    return [f"these columns are ignored: {', '.join(titles)}"] if titles else []

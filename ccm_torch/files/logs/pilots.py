@@ -26,10 +26,23 @@ def pilot_array(file: ArrayFile) -> Array:
     return stacks[0] if named is None else named
 
 
+def pilot_count(stored: Array, axes: str | None) -> int:
+    """The rounds, in the likeliest layout."""
+    layouts = [_named(axes, stored)] if axes else _LAYOUTS.get(stored.ndim, [])
+    shapes = [_arranged(stored, layout).shape for layout in layouts]
+    if not shapes:
+        raise InputError(f"Q has shape {stored.shape}, not ([trials,] rounds, antennas, ports)")
+    return int(max(shapes, key=lambda shape: (shape[2] >= shape[3], _is_sound(shape)))[1])
+
+
+def _is_sound(shape: tuple[int, ...]) -> bool:
+    return shape[3] in PORT_LAYOUTS and shape[2] % 2 == 0
+
+
 def match_pilots(
     stored: Array, reports: Columns, axes: str | None
 ) -> tuple[Array, Columns, list[str]]:
-    """Pilots as (trials, rounds, antennas, ports). Without a trial axis, all trials share them."""
+    """Pilots as (trials, rounds, antennas, ports), with one trial where all share them."""
     layouts = [_named(axes, stored)] if axes else _LAYOUTS.get(stored.ndim, [])
     fits = [
         (layout, pilots, turned)
@@ -44,20 +57,14 @@ def match_pilots(
             + ", --first-round"
             * (reports.lines is not None)
         )
-    sound = [fit for fit in fits if fit[1].shape[3] in PORT_LAYOUTS and fit[1].shape[2] % 2 == 0]
+    sound = [fit for fit in fits if _is_sound(fit[1].shape)]
     (layout, pilots, reports), *others = sound or fits
     warnings = [
         f"Q {stored.shape} is read as ({', '.join(layout)}), "
         f"but also fits --pilot-axes {','.join(other)}"
         for other, _, _ in others
     ]
-    warnings += _doubts(reports, pilots)
-    trials, rounds = reports.cqi.shape
-    return (
-        np.broadcast_to(pilots[:, :rounds], (trials, rounds, *pilots.shape[2:])),
-        reports,
-        warnings,
-    )
+    return pilots[:, : reports.cqi.shape[1]], reports, [*warnings, *_doubts(reports, pilots)]
 
 
 def _named(axes: str, stored: Array) -> tuple[str, ...]:
@@ -93,27 +100,9 @@ def _fitted(pilots: Array, reports: Columns) -> Columns | None:
 
 
 def _doubts(reports: Columns, pilots: Array) -> Iterator[str]:
-    """Where a lost report could have moved the others on to the wrong pilots."""
     if not np.iscomplexobj(pilots) or not pilots.imag.any():
         yield "the pilots are real; were their imaginary parts lost?"
-    if reports.lines is None:
-        return
-    sent, rounds = pilots.shape[1], reports.cqi.shape[1]
-    if reports.numbering == "row" and (fewest := int((reports.lines > 0).sum(1).min())) < sent:
-        yield (
-            f"a trial has {fewest} rows for {sent} pilots, and no column says which round each is; "
-            "they are taken for the first, so add a column 'round' if a report was lost"
-        )
-    if reports.numbering == "guess" and rounds < sent:
-        yield (
-            f"the rounds end at {rounds}, but there are {sent} pilots; round 1 is taken for the "
-            "first pilot, so give --first-round 0 if they count from 0, or else --first-round 1"
-        )
-    if reports.numbering == "slot" and rounds < sent:
-        yield (
-            f"the slots span {rounds} rounds, but there are {sent} pilots; the earliest slot is "
-            "taken for the first pilot, so give that pilot's slot as --first-round"
-        )
     named = [name for name in reports.trial_names if not name.replace(".", "").isdigit()]
-    if len(pilots) > 1 and named and named != sorted(named):
-        yield f"users meet the pilots in their order of appearance: {', '.join(named[:4])}, …"
+    if len(pilots) > 1 and named and list(reports.trial_names) != sorted(reports.trial_names):
+        order = ", ".join(reports.trial_names[:4])
+        yield f"users meet the pilots in this order: {order}, …"

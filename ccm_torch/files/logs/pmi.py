@@ -3,7 +3,8 @@
 import numpy as np
 
 from ccm_torch.files.containers.arrays import Array
-from ccm_torch.files.logs.columns import PMI_PARTS, Columns
+from ccm_torch.files.logs.columns import Columns
+from ccm_torch.files.logs.fields import PMI_PARTS
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type1 import pmi_ranges
 
@@ -18,9 +19,12 @@ def single_index(reports: Columns, ri: Array, ports: Panel, base: int, mode: int
     counts = dict(zip(PMI_PARTS, np.moveaxis(by_rank[ri - 1], -1, 0), strict=True))
     if "pmi" in reports.indices:
         counts = {"pmi": by_rank.prod(1)[ri - 1]}
+    indices = reports.indices | (
+        _unpacked(reports, counts, base) if "x1" in reports.indices else {}
+    )
     index = np.zeros_like(reports.cqi)
     for name, count in counts.items():
-        values = reports.indices.get(name, np.full_like(index, np.nan)) - base
+        values = indices.get(name, np.full_like(index, np.nan)) - base
         if name == "i13":  # loggers leave anything there at rank 1
             values = np.where(ri == 1, 0, values)
         lacking = np.isnan(values) & (count > 1) & ~np.isnan(reports.cqi)
@@ -29,9 +33,20 @@ def single_index(reports: Columns, ri: Array, ports: Panel, base: int, mode: int
         if bad.any():
             reports.refuse(
                 bad,
-                f"{name} is out of range: "
+                f"{name}{' in pmi_x1' * (name not in reports.indices)} is out of range: "
                 f"at rank {ri[bad][0]} it must be a whole number from {base} "
-                f"to {count[bad][0] - 1 + base}; see --pmi-base, --port-layout and --codebook-mode",
+                f"to {count[bad][0] - 1 + base}, not {values[bad][0] + base:g}; "
+                + ("see --ri-base, " if "ri" in indices else "give a column 'ri', or see ")
+                + "--pmi-base, --port-layout and --codebook-mode",
             )
         index = index * count + np.nan_to_num(values)
     return index.astype(np.int64)
+
+
+def _unpacked(reports: Columns, counts: dict[str, Array], base: int) -> dict[str, Array]:
+    """X1 of TS 38.212: the bits of i11, i12 and i13, from the highest down."""
+    rest, parts = reports.indices["x1"] - base, {}
+    for name in ("i13", "i12"):
+        rest, parts[name] = np.divmod(rest, 2 ** np.ceil(np.log2(counts[name])))
+    reports.refuse(parts["i13"] % 1 > 0, "pmi_x1 is not a whole number")
+    return {name: part + base for name, part in (parts | {"i11": rest}).items()}

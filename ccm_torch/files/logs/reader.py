@@ -1,24 +1,25 @@
 """A recorded feedback log: pilots with their reports, checked."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ccm_torch.core.errors import InputError
-from ccm_torch.files.containers.arrays import Array, read_arrays
-from ccm_torch.files.containers.tables import TABLE_SUFFIXES
+from ccm_torch.files.containers.arrays import ARRAY_SUFFIXES, Array, read_arrays
+from ccm_torch.files.containers.tables import TABLE_SUFFIXES, Table
 from ccm_torch.files.logs.columns import Columns
-from ccm_torch.files.logs.from_arrays import read_report_arrays
-from ccm_torch.files.logs.from_table import read_report_table
-from ccm_torch.files.logs.pilots import match_pilots, pilot_array
+from ccm_torch.files.logs.from_arrays import array_reports, as_table, matlab_base
+from ccm_torch.files.logs.from_table import read_report_table, table_reports
+from ccm_torch.files.logs.pilots import match_pilots, pilot_array, pilot_count
 from ccm_torch.files.logs.pmi import single_index
+from ccm_torch.files.logs.ranks import ranks
 from ccm_torch.files.logs.settings import LogSettings
 from ccm_torch.files.logs.subbands import is_one_pmi, subband_cqi, subband_pmi
 from ccm_torch.nr.cqi import TOP_INDEX
 from ccm_torch.nr.feedback import Feedback
-from ccm_torch.nr.panel import MAX_RANK, Panel, panel_for, port_layout
+from ccm_torch.nr.panel import Panel, panel_for, port_layout
 from ccm_torch.nr.subbands import look_like_offsets
 
 
@@ -32,6 +33,7 @@ class Log:
     batched: bool  # whether the file has a trial axis
     trial_names: tuple[str, ...]
     warnings: tuple[str, ...]
+    reading: str  # what was inferred
 
     @property
     def first_pilots(self) -> Array:
@@ -41,27 +43,34 @@ class Log:
 
     def part(self, trials: slice, rounds: int | None = None) -> "Log":
         index, other = (trials, slice(rounds)), self.other_base
-        cut = (self.pilots[index], self.feedback.at(*index), other and other.at(*index))
-        return Log(
-            *cut, self.pmi_base, self.ports, self.batched, self.trial_names[trials], self.warnings
+        return replace(
+            self,
+            pilots=self.pilots[index],
+            feedback=self.feedback.at(*index),
+            other_base=other and other.at(*index),
+            trial_names=self.trial_names[trials],
         )
 
 
 def read_log(path: Path, reading: LogSettings) -> Log:
-    if path.suffix.lower() in TABLE_SUFFIXES:
-        if reading.pilots is None:
-            raise InputError(f"{path} is a table of reports; give its pilots with --pilots FILE")
-        reports = read_report_table(path, reading)
-        source = read_arrays(Path(reading.pilots))
-    else:
-        file = read_arrays(path)
-        reports = read_report_arrays(file)
-        source = read_arrays(Path(reading.pilots)) if reading.pilots else file
-    stored = pilot_array(source)
+    if (suffix := path.suffix.lower()) not in (suffixes := TABLE_SUFFIXES + ARRAY_SUFFIXES):
+        raise InputError(f"{path}: cannot read '{suffix}' logs, only {', '.join(suffixes)}")
+    file = read_report_table(path) if suffix in TABLE_SUFFIXES else read_arrays(path)
+    source = read_arrays(Path(reading.pilots)) if reading.pilots else file
+    if isinstance(source, Table):
+        raise InputError(f"{path} is a table of reports; give its pilots with --pilots FILE")
+    stored, reports = pilot_array(source), None
     try:
+        sent = pilot_count(stored, reading.pilot_axes)
+        if not isinstance(file, Table):
+            base = matlab_base(file) if reading.pmi_base is None else reading.pmi_base
+            reading, file = replace(reading, pmi_base=base), as_table(file, sent) or file
+        reports = (
+            table_reports(file, reading, sent) if isinstance(file, Table) else array_reports(file)
+        )
         return _checked_log(stored, reports, reading)
     except InputError as error:  # a doubtful reading may be the cause
-        doubts = "".join(f"; note that {warning}" for warning in reports.warnings)
+        doubts = "".join(f"; note that {one}" for one in (reports.warnings if reports else ()))
         raise InputError(f"{path}: {error}{doubts}") from None
 
 
@@ -83,8 +92,8 @@ def _checked_log(stored: Array, reports: Columns, reading: LogSettings) -> Log:
     cqi = np.where(received, _cqi(reports, received, reading, warnings), 1.0)
     if not reading.cqi_table and look_like_offsets(reports.by_subband.get("cqi", np.ones(0))):
         warnings.append("subband_cqi is taken for gains, but looks like offsets; see --cqi-table")
-    ri = _ranks(reports, received, ports, reading.max_rank)
-    base = reading.pmi_base if reading.pmi_base is not None else reports.pmi_base or 0
+    ri, ri_base = ranks(reports, received, ports.size, reading, warnings)
+    base = reading.pmi_base or 0
 
     used = received & (ri == 1)
     gains = subband_cqi(reports, used, reading) if reports.by_subband else None
@@ -103,14 +112,17 @@ def _checked_log(stored: Array, reports: Columns, reading: LogSettings) -> Log:
         other_base = feedback(1 - base)
     ordered = np.nan_to_num(pilots[:, :, geometry.reordering(reading.antenna_order)], copy=False)
     return Log(
-        pilots=ordered.astype(np.complex128, copy=False),
+        pilots=np.broadcast_to(ordered.astype(complex, copy=False), cqi.shape + pilots.shape[2:]),
         feedback=as_given,
         other_base=other_base,
         pmi_base=base,
         ports=ports,
         batched=stored.ndim == 4 or len(cqi) > 1,
         trial_names=reports.trial_names,
-        warnings=(*reports.warnings, *warnings),
+        warnings=(*warnings, *reports.warnings),
+        reading=f"PMIs from {base}"
+        + f", ranks from {ri_base}" * ("ri" in reports.indices)
+        + f"; {reports.timing}" * bool(reports.timing),
     )
 
 
@@ -135,16 +147,3 @@ def _cqi(reports: Columns, received: Array, reading: LogSettings, warnings: list
     reports.refuse(cqi <= 0, f"the CQI is not above 0; {hint}")
     reports.refuse(np.isinf(cqi), "the CQI is infinite")
     return cqi
-
-
-def _ranks(reports: Columns, received: Array, ports: Panel, max_rank: int | None) -> Array:
-    ri = np.where(received, reports.indices.get("ri", 1), 1)
-    reports.refuse(
-        ri > MAX_RANK, f"ranks above {MAX_RANK} are not supported; restrict the UE's rank"
-    )
-    highest = min(max_rank or MAX_RANK, ports.size)
-    reports.refuse(
-        ~np.isin(ri, range(1, highest + 1)),
-        f"ri is the rank, and must be a whole number from 1 to {highest}",
-    )
-    return ri.astype(np.int64)

@@ -1,61 +1,69 @@
-"""Which trial and which round each row of a table belongs to."""
+"""Which user each row of a table belongs to."""
 
 import itertools
-import math
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
+from decimal import Decimal
 
 import numpy as np
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.files.containers.arrays import Array
-from ccm_torch.files.containers.table_cells import NUMBER, numbers, plain
+from ccm_torch.files.containers.table_cells import plain
 
-MAX_LOG_ROUNDS = 1_000_000
+# An exponent needs its sign, or the RNTI 4e21 would be a number.
+_DECIMAL = re.compile(r"[+-]?(\d{1,40}([.,]\d*)?|[.,]\d+)(e[+-]\d{1,3})?")
+FEW_USERS = 200  # among more, short names are too alike to compare
 
 
 def trial_indices(
     cells: list[str] | None, lines: list[int], times: list[str] | None, warnings: list[str]
-) -> tuple[tuple[str, ...], list[int]]:
-    """Numbered trials are sorted by number; named ones keep their order of appearance."""
+) -> tuple[tuple[str, ...], Array]:
+    """Names stay as written. Numbered trials are sorted; others keep their order of appearance."""
     if cells is None:
-        return (), [0] * len(lines)
+        return (), np.zeros(len(lines), int)
     for line, cell in zip(lines, cells, strict=True):
         if plain(cell) in ("", "nan", "n/a") or re.fullmatch(r"#[A-Z/0]+[!?]?", cell):
             raise InputError(f"row {line} names no trial")
-    if all(NUMBER.fullmatch(plain(cell)) for cell in cells):
-        values = numbers(cells, "trial", lines)
-        cells = [f"{value:.17g}" for value in values]
-        names = [f"{value:.17g}" for value in sorted(set(values))]
-    else:
-        cells = _one_spelling(cells, lines, times, warnings)
-        names = list(dict.fromkeys(cells))
+    numbered = all(_DECIMAL.fullmatch(plain(cell)) for cell in set(cells))
+    cells = _one_spelling(cells, lines, times, _value if numbered else _letters, warnings)
+    names = sorted(dict.fromkeys(cells), key=_value if numbered else lambda _: 0)
     index = {name: place for place, name in enumerate(names)}
-    return tuple(names), [index[cell] for cell in cells]
+    return tuple(names), np.array([index[cell] for cell in cells])
+
+
+def _value(name: str) -> Decimal:
+    return Decimal(plain(name).replace(",", "."))
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", name).casefold())
 
 
 def _one_spelling(
-    cells: list[str], lines: list[int], times: list[str] | None, warnings: list[str]
+    cells: list[str],
+    lines: list[int],
+    times: list[str] | None,
+    key: Callable[[str], Hashable],
+    warnings: list[str],
 ) -> list[str]:
-    """Names that differ only in case, spaces or accents are one user, unless both have a round."""
+    """Names with the same `key` are one user, unless both have a round."""
     rounds: dict[str, set[str]] = {}
     first_line: dict[str, int] = {}
     for place, cell in enumerate(cells):
         rounds.setdefault(cell, set()).add(times[place] if times else "")
         first_line.setdefault(cell, lines[place])
-    by_key: dict[str, str] = {}
-    meant = {}
+    by_key, meant = dict[Hashable, str](), {}
     for name, own in rounds.items():
-        key = re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", name).casefold())
-        other = by_key.setdefault(key, name)
-        meant[name] = name if own & rounds[other] else other
+        other = by_key.setdefault(key(name), name)
+        meant[name] = name if own & rounds[other] and (times or key is _letters) else other
         if other != name:
             verdict = "the same user as" if meant[name] == other else "another user than"
             warnings.append(f"row {first_line[name]}: {name!r} is taken for {verdict} {other!r}")
             rounds[meant[name]] |= own
     users = {name: rounds[name] for name in meant.values()}
-    for name, other in _complements(users):
+    for name, other in _complements(users) if key is _letters and len(users) <= FEW_USERS else ():
         warnings.append(
             f"row {first_line[name]}: {name!r} is taken for a user of its own, but has only "
             f"rounds that {other!r} lacks; are they two spellings?"
@@ -73,7 +81,7 @@ def _complements(users: dict[str, set[str]]) -> Iterator[tuple[str, str]]:
 
 
 def lines_by_place(
-    shape: tuple[int, ...], places: list[list[int]], lines: list[int], hint: str = ""
+    shape: tuple[int, ...], places: list[Array], lines: list[int], hint: str = ""
 ) -> Array:
     """The row that stands at each trial, round and perhaps subband; 0 where none does."""
     where = np.zeros(shape, int)
@@ -83,47 +91,3 @@ def lines_by_place(
             raise InputError(f"row {line} repeats the {what} of row {where[place]}{hint}")
         where[place] = line
     return where
-
-
-def rounds_by_row(trials: list[int]) -> list[int]:
-    counts, rounds = dict.fromkeys(trials, -1), []
-    for trial in trials:
-        counts[trial] += 1
-        rounds.append(counts[trial])
-    return rounds
-
-
-def rounds_by_number(cells: list[str], lines: list[int], first: int | None) -> list[int]:
-    """From `first`; if that is not given, from 1, or from 0 if there is a round 0."""
-    values = _whole(cells, "round", lines)
-    return _counted(values, min(1, *values) if first is None else first, 1, "round", lines)
-
-
-def rounds_by_slot(cells: list[str], lines: list[int], first: int | None) -> list[int]:
-    """Reports are periodic, so the period is what divides every gap."""
-    values = _whole(cells, "slot", lines)
-    start = min(values) if first is None else first
-    return _counted(
-        values, start, math.gcd(*(value - start for value in values)) or 1, "slot", lines
-    )
-
-
-def _whole(cells: list[str], column: str, lines: list[int]) -> list[int]:
-    values = numbers(cells, column, lines)
-    for line, value in zip(lines, values, strict=True):
-        if not (value >= 0 and value.is_integer()):
-            raise InputError(f"row {line}: the {column} must be a whole number, at least 0")
-    return [int(value) for value in values]
-
-
-def _counted(
-    values: list[int], first: int, period: int, column: str, lines: list[int]
-) -> list[int]:
-    rounds = [(value - first) // period for value in values]
-    for line, value, round_ in zip(lines, values, rounds, strict=True):
-        if not 0 <= round_ < MAX_LOG_ROUNDS:
-            raise InputError(
-                f"row {line}: {column} {value} is before the first pilot's, {first}, or over "
-                f"{MAX_LOG_ROUNDS:,} rounds after it; see --first-round"
-            )
-    return rounds

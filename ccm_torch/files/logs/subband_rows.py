@@ -8,7 +8,7 @@ from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_RESULT_ENTRIES, MAX_SUBBANDS, check_limit
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.files.containers.table_cells import NO_VALUE, numbers, plain
-from ccm_torch.files.logs.columns import PMI_PARTS
+from ccm_torch.files.logs.fields import PMI_PARTS
 from ccm_torch.files.logs.row_places import lines_by_place
 
 _WIDEBAND = (*NO_VALUE, "wb", "wideband", "-1")
@@ -17,8 +17,8 @@ _WIDEBAND = (*NO_VALUE, "wb", "wideband", "-1")
 def subband_grids(
     cells: list[str],
     values: dict[str, Array],
-    trials: list[int],
-    rounds: list[int],
+    trials: Array,
+    rounds: Array,
     lines: list[int],
 ) -> tuple[Array, dict[str, Array], dict[str, Array]]:
     """Each report's row, its wideband fields, and its fields by subband.
@@ -32,8 +32,8 @@ def subband_grids(
     if (np.diff(named) != 1).any() or named[0] not in (0, 1):
         raise InputError("the subbands must be numbered from 0 or 1, without a gap")
     check_limit("subbands", len(named), MAX_SUBBANDS)
-    places = np.where(np.isnan(found), len(named), found - named[0]).astype(int).tolist()
-    shape = (max(trials) + 1, max(rounds) + 1, len(named) + 1)
+    places = np.where(np.isnan(found), len(named), found - named[0]).astype(int)
+    shape = (int(trials.max()) + 1, int(rounds.max()) + 1, len(named) + 1)
     check_limit("trials × rounds × subbands", math.prod(shape), MAX_RESULT_ENTRIES)
     rows = lines_by_place(shape, [trials, rounds, places], lines)
     where = rows.max(2)
@@ -45,7 +45,7 @@ def subband_grids(
         shared = np.fmax.reduce(grid, 2)
         if column == "subbandcqi":
             by_subband["cqi"] = grid[..., :-1]
-        elif column in ("pmi", *PMI_PARTS):
+        elif column in ("pmi", "x1", *PMI_PARTS):
             own = grid[..., :-1]
             inherits = np.isnan(own) & (column not in ("pmi", "i2"))
             by_subband[column], wideband[column] = (
