@@ -1,5 +1,6 @@
 """The channels and histories that a study names, opened and checked."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,8 +14,9 @@ from ccm_torch.channels.sources import FileSource, ModelSource, Source
 from ccm_torch.channels.tr38901 import SUBCARRIERS, Link
 from ccm_torch.core.errors import InputError, unknown_name
 from ccm_torch.core.options import as_flag
+from ccm_torch.files.channels.axes import role_of
 from ccm_torch.files.channels.history import carrier_warnings, read_history
-from ccm_torch.files.channels.reader import read_channel_file
+from ccm_torch.files.channels.reader import ChannelFile, read_channel_file
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.files.site_file import read_site
 from ccm_torch.methods.site import Site
@@ -58,7 +60,7 @@ def panel_of(settings: Study) -> Panel:
     return Panel.parse(settings.panel or DEFAULT_PANEL)
 
 
-def open_channels(settings: Study, opened: dict[tuple[Any, ...], Channels]) -> Channels:
+def open_channels(settings: Study, opened: dict[tuple[Any, ...], ChannelFile]) -> Channels:
     """`opened` holds the files that earlier points of the sweep have read."""
     for name in FILES:
         if getattr(settings, name) == "":
@@ -116,7 +118,7 @@ def _model(settings: Study) -> Channels:
     return Channels(source, identities, None, None, link.ue_antennas, not link.bandwidth_hz)
 
 
-def _file(settings: Study, opened: dict[tuple[Any, ...], Channels]) -> Channels:
+def _file(settings: Study, opened: dict[tuple[Any, ...], ChannelFile]) -> Channels:
     path = Path(settings.channels).expanduser()
     if not path.suffix and not path.exists():
         raise unknown_name("channel model", settings.channels.lower(), MODELS)
@@ -127,28 +129,71 @@ def _file(settings: Study, opened: dict[tuple[Any, ...], Channels]) -> Channels:
     reading["bandwidth_hz"] = settings.bandwidth_mhz * 1e6
     key = (path, panel_of(settings), *reading.values())
     if key not in opened:
-        file = read_channel_file(path, panel_of(settings), **reading)
-        responses = None if file.responses is None else torch.from_numpy(file.responses)
-        opened[key] = Channels(
-            FileSource(torch.from_numpy(file.factors), responses, file.subcarriers),
-            {"channels": f"sha256:{file.digest}"},
-            len(file.factors),
-            file.factors.shape[1] - 1 or None,
-            file.ue_antennas or settings.ue_antennas,
-            file.narrowband,
-            _notes(file.reading, *file.warnings, *_skipped(file.kept)),
-            kept=file.kept,
-            has_responses=file.ue_antennas is not None,
+        opened[key] = read_channel_file(path, panel_of(settings), **reading)
+    file, users = opened[key], settings.cell_users or 1
+    if file.cell_size and file.cell_size % users:
+        raise InputError(
+            f"--cell-users is {users}, but a cell of {path} has {file.cell_size} users"
         )
-    return opened[key]
+    kept = _in_whole_cells(file.kept, users)
+    if not kept.any():
+        raise InputError(f"each cell of {path} has a user who is all zero")
+    factors, responses = (
+        x if x is None or (kept == file.kept).all() else x[kept[file.kept]]
+        for x in (file.factors, file.responses)
+    )
+    assert factors is not None
+    # Earlier releases closed the gaps, so their blocks hold other cells.
+    shifted = " in whole cells" * bool((kept != file.kept).any())
+    warnings = [*file.warnings, *_skipped(file, kept), *_cell_warnings(file, settings)]
+    return Channels(
+        FileSource(
+            torch.from_numpy(factors),
+            None if responses is None else torch.from_numpy(responses),
+            file.subcarriers,
+        ),
+        {"channels": f"sha256:{file.digest}{shifted}"},
+        len(factors),
+        factors.shape[1] - 1 or None,
+        file.ue_antennas or settings.ue_antennas,
+        file.narrowband,
+        _notes(file.reading, *warnings),
+        kept=kept,
+        has_responses=file.ue_antennas is not None,
+    )
 
 
-def _skipped(kept: Array) -> Iterator[str]:
-    if not kept.all():
-        listed = ", ".join(map(str, np.flatnonzero(~kept)[:8]))
+def _in_whole_cells(kept: Array, users: int) -> Array:
+    """A blocked user takes its cell with it, so that no other user moves up."""
+    cells = np.arange(len(kept)) // users
+    return ~np.isin(cells, cells[~kept])
+
+
+def _skipped(file: ChannelFile, kept: Array) -> Iterator[str]:
+    if blocked := np.flatnonzero(~file.kept).tolist():
+        others = int((file.kept & ~kept).sum())
         yield (
-            f"{(~kept).sum()} of {len(kept)} trials are all zero and are skipped: "
-            f"{listed} (counting from 0)"
+            f"{len(blocked)} of {len(kept)} trials are all zero"
+            + " in some snapshot," * (file.factors.shape[1] > 1)
+            + f" and are skipped: {', '.join(map(str, blocked[:8]))} (counting from 0)"
+            + f"; so are the {others} other users of their cells" * bool(others)
+        )
+
+
+def _cell_warnings(file: ChannelFile, settings: Study) -> Iterator[str]:
+    users, words = settings.cell_users or 1, re.findall(r"\w+", (settings.axes or "").lower())
+    trial_words = [word.removesuffix("s") for word in words if role_of(word) == "trial"]
+    if users == 1 or file.cell_size:
+        return
+    if len(trial_words) > 1 and trial_words[-1] != "user":
+        yield (
+            f"a cell is {users} neighbours on the last trial axis, '{trial_words[-1]}', so it may "
+            "mix drops; in --axes, call the axis of the drops 'cell'"
+        )
+    elif not words and file.ue_antennas == users:
+        yield (
+            f"the axis of {users} is taken for UE antennas; if it holds a cell's users, "
+            "name the axes, such as --axes cell,user,antenna"
         )
 
 

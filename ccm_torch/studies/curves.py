@@ -14,6 +14,7 @@ import torch
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_CURVES, MAX_RESULT_ENTRIES, check_limit
 from ccm_torch.execution.manifest import CurveRecord
+from ccm_torch.files.channels.reader import ChannelFile
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.methods.names import BENCHMARKS, is_built_in, resolve_method
 from ccm_torch.nr.etype2 import COMBINATIONS
@@ -31,6 +32,7 @@ from ccm_torch.studies.settings import (
     DEFAULT_TRIALS,
     DEFAULT_UE_ANTENNAS,
     FILES,
+    MODELS,
     NOT_SWEPT,
     Study,
 )
@@ -70,7 +72,7 @@ def plan_curves(study: Study) -> tuple[list[Curve], list[str]]:
     check_limit("curves", count, MAX_CURVES)
     curves: list[Curve] = []
     notes: list[str] = []
-    files: dict[tuple[Any, ...], Channels] = {}
+    files: dict[tuple[Any, ...], ChannelFile] = {}
     points = [
         dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())
     ]
@@ -86,6 +88,13 @@ def plan_curves(study: Study) -> tuple[list[Curve], list[str]]:
     # The per-trial arrays are padded to the longest curve.
     trials, rounds = (max(getattr(c.record, n) for c in curves) for n in ("trials", "rounds"))
     check_limit("curves × trials × rounds", count * trials * rounds, MAX_RESULT_ENTRIES)
+    if study.channels.lower() not in MODELS and not study.axes and "axes" not in sweep:
+        notes += [
+            f"warning: {curve.record.method} follows motion, but {study.channels} is read as fixed "
+            "channels; if an axis holds snapshots, call it 'round' in --axes"
+            for curve in curves
+            if curve.scenario.abilities.predicts
+        ]
     return curves, [*dict.fromkeys([*notes, *_motion_notes(curves), *_idle_notes(studies, curves)])]
 
 

@@ -24,7 +24,7 @@ class ChannelSettings(Options):
     channels: str = option("uma", str, "uma, umi, rma, cdl-a … cdl-e, rayleigh, or a file")
     variable: str | None = option(None, str, "the file's variable that holds the channels")
     axes: str | None = option(
-        None, str, "the file's axes, from: trial, round, subcarrier, ue, antenna, path, part"
+        None, str, "the file's axes, from: cell, trial, round, subcarrier, ue, antenna, path, part"
     )
     speed_kmh: float | None = option(
         None,

@@ -1,15 +1,17 @@
 """Working out what each axis of a channel array stands for."""
 
 import itertools
+import math
 
 import numpy as np
 
 from ccm_torch.core.errors import InputError, unknown_name
 from ccm_torch.files.containers.arrays import Array
 
-ROLES = ("trial", "round", "subcarrier", "ue", "antenna", "part", "path", "1")
+ROLES = ("cell", "trial", "round", "subcarrier", "ue", "antenna", "part", "path", "1")
 _SYNONYMS = {
     **dict.fromkeys(("trials", "batch", "user", "users", "drop", "sample"), "trial"),
+    "cells": "cell",
     **dict.fromkeys(("rounds", "time", "snapshot", "snapshots"), "round"),
     **dict.fromkeys(("subcarriers", "freq", "frequency", "symbol", "symbols"), "subcarrier"),
     **dict.fromkeys(("rx", "rx_ant"), "ue"),
@@ -22,9 +24,13 @@ HERMITIAN_TOLERANCE = 1e-4
 Axes = tuple[str, ...]
 
 
+def role_of(word: str) -> str:
+    return _SYNONYMS.get(word, word)
+
+
 def parse_axes(text: str, shape: tuple[int, ...], antennas: int) -> Axes:
     """A role per axis. Axes of length 1 may be left out."""
-    words = [_SYNONYMS.get(word.strip(), word.strip()) for word in text.lower().split(",")]
+    words = [role_of(word.strip()) for word in text.lower().split(",")]
     for word in words:
         if word not in ROLES:
             raise unknown_name("axis", word, ROLES)
@@ -33,19 +39,30 @@ def parse_axes(text: str, shape: tuple[int, ...], antennas: int) -> Axes:
             raise InputError(f"--axes names {len(words)} axes, but the array has shape {shape}")
         remaining = iter(words)
         words = [next(remaining) if size > 1 else "1" for size in shape]
-    if (words.count("antenna"), words.count("ue")) not in ((1, 0), (1, 1), (2, 0)):
+    sizes = [size for word, size in zip(words, shape, strict=True) if word == "antenna"]
+    if math.prod(sizes) != antennas and (sizes != [antennas] * 2 or "ue" in words):
         raise InputError(
-            "--axes needs 'antenna' once (channels) or twice and no 'ue' (covariances)"
+            f"--axes must name as 'antenna' the axes that hold the {antennas} antennas, not "
+            f"{' × '.join(map(str, sizes)) or 'none'}, or both axes of a covariance, with no 'ue'; "
+            "for another array size set --panel"
         )
     for once in ("part", "round", "path"):
         if words.count(once) > 1:
             raise InputError(f"--axes can name '{once}' only once")
     for word, size in zip(words, shape, strict=True):
-        expected = {"antenna": antennas, "part": 2, "1": 1}.get(word, size)
-        if size != expected:
-            hint = "; set --panel" if word == "antenna" else ""
-            raise InputError(f"--axes: the '{word}' axis has {size} entries, not {expected}{hint}")
+        if size != (expected := {"part": 2, "1": 1}.get(word, size)):
+            raise InputError(f"--axes: the '{word}' axis has {size} entries, not {expected}")
     return tuple(words)
+
+
+def with_one_antenna_axis(array: Array, axes: Axes, antennas: int) -> tuple[Array, Axes]:
+    """Antennas over several axes, such as row and column, are counted with the last fastest."""
+    own = [axis for axis, role in enumerate(axes) if role == "antenna"]
+    if len(own) == 1 or math.prod(array.shape[axis] for axis in own) != antennas:
+        return array, axes
+    moved = np.moveaxis(array, own, range(-len(own), 0))
+    others = (role for role in axes if role != "antenna")
+    return moved.reshape(*moved.shape[: -len(own)], antennas), (*others, "antenna")
 
 
 def guess_axes(array: Array, antennas: int, from_matlab: bool, stacked: bool = False) -> Axes:
@@ -62,10 +79,24 @@ def guess_axes(array: Array, antennas: int, from_matlab: bool, stacked: bool = F
         return readings[0]
     if not readings:
         raise InputError(
-            f"cannot tell what the axes of shape {array.shape} are; name them with --axes"
+            f"cannot tell what the axes of shape {array.shape} are; name them with --axes, from: "
+            + ", ".join(ROLES[:-1])
         )
-    options = " or ".join(f"--axes {','.join(reading)}" for reading in readings[:3])
-    raise InputError(f"shape {array.shape} can be read in more than one way: give {options}")
+    raise InputError(
+        f"shape {array.shape} can be read in more than one way: {suggestions(array, readings)}"
+    )
+
+
+def suggestions(array: Array, readings: list[Axes]) -> str:
+    """With the roles that are never guessed."""
+    if not np.iscomplexobj(array) and 2 in array.shape:
+        place = array.ndim - 1 - array.shape[::-1].index(2)
+        readings = [(*readings[0][:place], "part", *readings[0][place + 1 :]), *readings]
+    first = readings[0]
+    spare = next((role for role in ("subcarrier", "ue") if role in first), "")
+    moving = tuple("round" if role == spare else role for role in first)
+    options = dict.fromkeys([first, moving, *readings[1:3]])
+    return "give " + " or ".join(f"--axes {','.join(reading)}" for reading in options)
 
 
 def _readings(array: Array, antennas: int) -> list[Axes]:
@@ -136,6 +167,11 @@ def arrange(array: Array, axes: Axes) -> Array:
         sizes[role] *= size
     antennas = array.shape[axes.index("antenna")]
     shaped = array.transpose(order).reshape(
-        sizes["trial"], sizes["round"], sizes["subcarrier"], -1, antennas, sizes["part"]
+        sizes["cell"] * sizes["trial"],
+        sizes["round"],
+        sizes["subcarrier"],
+        -1,
+        antennas,
+        sizes["part"],
     )
     return shaped[..., 0] + 1j * shaped[..., 1] if "part" in axes else shaped[..., 0]

@@ -1,7 +1,9 @@
 """A user's channels or covariances, checked and brought into our conventions."""
 
 import hashlib
-from collections.abc import Iterable
+import itertools
+import math
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +12,14 @@ import numpy as np
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_TRIALS, MAX_UE_ANTENNAS, check_limit
-from ccm_torch.files.channels.axes import HERMITIAN_TOLERANCE, Axes, arrange, guess_axes, parse_axes
+from ccm_torch.files.channels.axes import (
+    HERMITIAN_TOLERANCE,
+    Axes,
+    arrange,
+    guess_axes,
+    parse_axes,
+    with_one_antenna_axis,
+)
 from ccm_torch.files.channels.paths import delays_beside, frequency_response, is_delay, path_axes
 from ccm_torch.files.channels.review import (
     axes_warnings,
@@ -38,6 +47,8 @@ class ChannelFile:
     digest: str  # of the numbers as stored, which no library version or processor changes
     reading: str  # how the file was understood
     warnings: tuple[str, ...]
+    cell_size: int | None  # trials in each entry of the axis 'cell'
+    trial_names: tuple[str, ...]  # in the output of `ccm estimate`
 
 
 def read_channel_file(
@@ -51,10 +62,15 @@ def read_channel_file(
     bandwidth_hz: float = 0.0,
 ) -> ChannelFile:
     file = read_arrays(path)
-    name = variable or _only_candidate(file, panel.size)
+    name = variable or _only_candidate(file, panel.size, bool(axes))
     array, delays = file.named(name), delays_beside(file, name)
     try:
         array, roles = _roles(file, name, delays, axes, panel.size)
+        stored, shape, (array, roles) = (
+            roles,
+            array.shape,
+            with_one_antenna_axis(array, roles, panel.size),
+        )
         if bandwidth_hz and "path" not in roles:
             raise InputError("--bandwidth-mhz applies only to a model, or to paths with delays")
         response = (
@@ -77,9 +93,11 @@ def read_channel_file(
     _, rounds, subcarriers, rows, _ = values.shape
     order = panel.reordering(antenna_order)
     stacked = covariances or factors.shape[2] == subcarriers * rows
+    cells = math.prod(size for size, role in zip(shape, stored, strict=True) if role == "cell")
     reading = (
-        f"{path.name}: '{name}' {array.shape} as ({', '.join(roles)}): {len(values)} "
+        f"{path.name}: '{name}' {shape} as ({', '.join(stored)}): {len(values)} "
         + ("covariances" if covariances else f"channels to {rows} UE antennas")
+        + f", in {cells} cells of {len(kept) // cells} users" * ("cell" in roles)
         + ", with the paths summed at the carrier" * ("path" in roles and not bandwidth_hz)
         + f", averaged over {subcarriers} subcarriers" * (subcarriers > 1)
         + f", moving over {rounds} snapshots" * (rounds > 1)
@@ -104,6 +122,8 @@ def read_channel_file(
         digest=hashlib.sha256(b"".join(part.tobytes() for part in used)).hexdigest(),
         reading=reading,
         warnings=tuple(warnings),
+        cell_size=len(kept) // cells if "cell" in roles else None,
+        trial_names=file.trial_names,
     )
 
 
@@ -111,7 +131,7 @@ def _roles(
     file: ArrayFile, name: str, delays: Array | None, axes: str | None, antennas: int
 ) -> tuple[Array, Axes]:
     array, stacked = file.named(name), name in file.stacked
-    if antennas not in array.shape or not array.size:
+    if (antennas not in array.shape and not axes) or not array.size:
         raise InputError(
             f"shape {array.shape} holds no trials of {antennas} antennas; "
             f"{_cure([array], antennas)}"
@@ -131,20 +151,29 @@ def _roles(
         raise
 
 
-def _cure(arrays: Iterable[Array], antennas: int) -> str:
+def _is_spread(array: Array, antennas: int) -> bool:
+    choices = (itertools.combinations(array.shape[:12], count) for count in (2, 3, 4))
+    return any(math.prod(sizes) == antennas for sizes in itertools.chain(*choices))
+
+
+def _cure(arrays: Collection[Array], antennas: int) -> str:
     flat = any(size > 2 * antennas and size % antennas == 0 for x in arrays for size in x.shape)
-    reshape = (
+    return (
         f"if its rows are flattened, reshape them so that the {antennas} antennas have an axis; "
+        * flat
+        + "if the antennas lie on several axes, call each 'antenna' in --axes; "
+        * any(_is_spread(array, antennas) for array in arrays)
+        + "for another array size set --panel"
     )
-    return reshape * flat + "for another array size set --panel"
 
 
-def _only_candidate(file: ArrayFile, antennas: int) -> str:
-    fitting = [
-        name
-        for name, array in file.variables.items()
-        if antennas in array.shape and not is_delay(name)
-    ]
+def _only_candidate(file: ArrayFile, antennas: int, named_axes: bool) -> str:
+    if file.variables.keys() >= {"C", "beam", "status"}:  # from `ccm estimate`
+        return "C"
+    arrays = {name: array for name, array in file.variables.items() if not is_delay(name)}
+    fitting = [name for name, array in arrays.items() if antennas in array.shape]
+    if named_axes and not any(arrays[name].size > antennas for name in fitting):
+        fitting += [name for name, array in arrays.items() if _is_spread(array, antennas)]
     # A bare real vector is a list of positions or the like, not a channel.
     likely = [
         name
@@ -153,6 +182,11 @@ def _only_candidate(file: ArrayFile, antennas: int) -> str:
     ]
     fitting = likely or fitting
     fitting = [name for name in fitting if name not in file.stacked] or fitting
+    if not fitting and file.uneven:
+        raise InputError(
+            f"{file.path}: the members of '{file.uneven[0]}' differ in shape; "
+            "cut them to one, such as that of the shortest track"
+        )
     if not fitting:
         raise InputError(
             f"{file.path} has no array with an axis of {antennas} antennas "
@@ -185,7 +219,7 @@ def _normalised(values: Array) -> tuple[Array, Array]:
     )
     kept = np.asarray(np.all(values.any((2, 3, 4)), axis=1))
     if not kept.any():
-        raise AllZeroError("every trial is all zero")
+        raise AllZeroError("every trial is all zero" + " in some snapshot" * bool(values.any()))
     values = values[kept].astype(np.complex128, copy=False)
     values /= np.abs(values).max((1, 2, 3, 4), keepdims=True)
     return values, kept

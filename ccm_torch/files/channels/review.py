@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ccm_torch.files.channels.axes import Axes
+from ccm_torch.files.channels.axes import Axes, suggestions
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.nr.panel import ANTENNA_ORDERS, Panel
 
@@ -23,6 +23,13 @@ def axes_warnings(name: str, array: Array, axes: Axes, guessed: bool) -> Iterato
         )
     elif guessed and "path" not in axes and name.lower().rpartition("/")[2] == "coeff":
         yield f"if '{name}' holds paths, they are now taken for trials; name a 'path' in --axes"
+    elif guessed and "ue" in axes and (rows := array.shape[axes.index("ue")]) not in (1, 2, 4):
+        last = axes[-1] == "trial"  # or else first, as in CsiNet's (sample, antenna, subcarrier)
+        other = tuple({"ue": "trial", "trial": "subcarrier"}.get(role, role) for role in axes)
+        yield (
+            f"the axis of {rows} is taken for UE antennas, but may be samples or snapshots: "
+            + suggestions(array, [other, axes] if last else [axes])
+        )
 
 
 def trial_warnings(factors: Array) -> Iterator[str]:
@@ -32,8 +39,7 @@ def trial_warnings(factors: Array) -> Iterator[str]:
         shapes = (shapes / np.linalg.norm(shapes, axis=(1, 2), keepdims=True)).reshape(
             len(sample), -1
         )
-        likeness = (shapes @ shapes.conj().T).real
-        if np.median(likeness.diagonal(1)) > max(ALIKE, np.median(likeness[0]) + 0.01):
+        if np.median((shapes[1:] * shapes[:-1].conj()).real.sum(1)) > ALIKE:
             yield (
                 "neighbouring trials are nearly alike; "
                 "if they are subcarriers or rounds, give --axes"

@@ -18,7 +18,7 @@ from ccm_torch.files.containers.nested import PARTS, leaves
 from ccm_torch.files.containers.text import check_file, check_unpacked_size
 
 Array = NDArray[Any]
-ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".pt", ".pth")
+ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".nc", ".nc4", ".pt", ".pth")
 MAT_5_BYTES = 2**31 - 2**16  # per variable
 
 
@@ -31,6 +31,7 @@ class ArrayFile:
     writer: str  # "matlab", "octave" or ""
     stacked: frozenset[str] = frozenset()  # cells, lists and struct arrays, along the first axis
     uneven: tuple[str, ...] = ()  # those whose members differ in shape
+    trial_names: tuple[str, ...] = ()  # the text in a variable 'trial'
 
     @property
     def from_matlab(self) -> bool:
@@ -65,7 +66,7 @@ def read_arrays(path: Path) -> ArrayFile:
     if suffix not in ARRAY_SUFFIXES:
         raise InputError(f"{path}: cannot read '{suffix}' files, only {', '.join(ARRAY_SUFFIXES)}")
     try:
-        _refuse_octave_formats(path)
+        _refuse_other_formats(path)
         content, writer = _read(path, suffix)
         found = list(leaves("", content))
     except InputError:
@@ -78,14 +79,23 @@ def read_arrays(path: Path) -> ArrayFile:
         {leaf.name: leaf.array for leaf in found if leaf.array is not None and not leaf.stacked}
     )
     uneven = tuple(leaf.name for leaf in found if leaf.array is None)
-    return ArrayFile(path, variables, writer, frozenset(variables.keys() - plain.keys()), uneven)
+    text = content.get("trial")
+    names = (
+        np.char.strip(text).ravel()
+        if isinstance(text, np.ndarray) and text.dtype.kind == "U"
+        else ()
+    )
+    stacked = frozenset(variables.keys() - plain.keys())
+    return ArrayFile(path, variables, writer, stacked, uneven, tuple(map(str, names)))
 
 
-def _refuse_octave_formats(path: Path) -> None:
+def _refuse_other_formats(path: Path) -> None:
     with path.open("rb") as stream:
         start = stream.read(64)
     if start.startswith((b"# Created by Octave", b"# name:", b"Octave-1-")):
         raise InputError(f"{path} is in Octave's own format; save it with: save -v7 FILE.mat H")
+    if start.startswith(b"CDF"):
+        raise InputError(f"{path} is classic netCDF; convert it with: nccopy -k nc4 OLD NEW")
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:

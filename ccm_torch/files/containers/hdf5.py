@@ -1,4 +1,4 @@
-"""HDF5 files, also as MATLAB (-v7.3) and Octave (-hdf5) write them."""
+"""HDF5 files, also as netCDF-4, MATLAB (-v7.3) and Octave (-hdf5) write them."""
 
 import math
 from pathlib import Path
@@ -10,6 +10,7 @@ import numpy as np
 from ccm_torch.core.limits import MAX_FILE_BYTES, check_limit
 
 MAX_DEPTH = 16  # links and references may form a loop
+_NETCDF = {"_FillValue": np.nan, "scale_factor": 1, "add_offset": 0}  # how it packs numbers
 
 
 def read_hdf5(path: Path) -> tuple[dict[str, Any], str]:
@@ -60,11 +61,17 @@ class _Reader:
             return None
         if item.attrs.get("MATLAB_empty"):  # it holds the shape
             return None
+        if b"but not a netCDF variable" in np.bytes_(item.attrs.get("NAME", b"")):
+            return None
         self.size += math.prod(item.shape) * item.dtype.itemsize
         check_limit(f"unpacked bytes in {self.path}", self.size, MAX_FILE_BYTES)
         if h5py.check_ref_dtype(item.dtype) is h5py.Reference:  # MATLAB's cell or struct array
             return [self.content(self.file[one], depth + 1) for one in np.ravel(item[()])]
         if item.dtype.hasobject:
             return None
+        array = np.asarray(item[()])
+        if array.dtype.kind in "iuf" and item.attrs.keys() & _NETCDF.keys():
+            fill, scale, offset = (np.ravel(item.attrs.get(*one))[0] for one in _NETCDF.items())
+            array = np.where(array == fill, np.nan, array * float(scale) + float(offset))
         # Both store their axes reversed. Left so, a covariance would turn into its conjugate.
-        return np.asarray(item[()]).T if self.reversed_axes else np.asarray(item[()])
+        return array.T if self.reversed_axes else array
