@@ -41,6 +41,8 @@ def main(log: Path, out: Path, **flags: Any) -> int:
         * bool(recording.settings.reported_subbands)
         + f"device: {describe_device(device, settings.device)}"
     )
+    if recording.history_reading:
+        say(f"read {recording.history_reading}")
     first_pilot = torch.tensor(recorded.first_pilots[0])
     for warning in (*recorded.warnings, *panel_cautions(first_pilot, settings, "--panel")):
         say(f"warning: {warning}")

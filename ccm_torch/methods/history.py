@@ -11,6 +11,7 @@ from ccm_torch.nr.panel import Panel
 
 OVERSAMPLING = 4  # directions per resolvable one
 ITERATIONS = 60
+CLEAR_LEAD = 0.4  # in the log of the power that a history gives the channel
 DIFFUSE = 1e-3  # of the power, so that the fit's covariance stays invertible
 
 
@@ -34,6 +35,19 @@ def proper_covariance(covariance: Tensor) -> Tensor:
     """Definite and at trace 1, in single precision."""
     values, vectors = proper_spectrum(covariance)
     return ((vectors * values[:, None]) @ vectors.mH).to(torch.complex64)
+
+
+def conjugate_warnings(history: Tensor, seen: Tensor, what: str) -> list[str]:
+    """`seen` is any covariance of the same users that is known to be in our convention."""
+    floor = 0.1 * identity_like(seen) / seen.shape[1]
+    given, other = (trace((unit_trace(x) + floor) @ seen) for x in (history, history.conj()))
+    leads = (other / given).log()[history.flatten(1).any(1) & (given > 0)]
+    if not len(leads) or leads.mean() < CLEAR_LEAD * (1 + 2 / math.sqrt(len(leads))):
+        return []
+    return [
+        f"the history's complex conjugate fits the {what} far better; it must be HᴴH of downlink "
+        "rows H, which is the conjugate of E[hhᴴ] of uplink columns h"
+    ]
 
 
 def converted(covariance: Tensor, panel: Panel, ratio: float) -> Tensor:

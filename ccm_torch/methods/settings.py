@@ -176,7 +176,18 @@ class HistorySettings(Options):
 
     SUBJECT = "carriers and histories"
 
-    history: str | None = read_by_method(None, str, "file with a covariance from each trial's past")
+    history: str | None = read_by_method(
+        None, str, "file with each trial's past: downlink channels H, or their covariance HᴴH"
+    )
+    history_variable: str | None = option(
+        None, str, "that file's variable, if several fit", needs=("history",)
+    )
+    history_axes: str | None = option(
+        None,
+        str,
+        "its axes, from: cell, trial, round, subcarrier, ue, antenna, path, part",
+        needs=("history",),
+    )
     history_carrier_ghz: float | None = read_by_method(
         None,
         float,

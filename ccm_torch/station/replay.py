@@ -11,13 +11,14 @@ from torch import Tensor
 from ccm_torch.core.devices import CPU, block_size_on, single_thread
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_ROUNDS, check_limit
-from ccm_torch.core.linalg import squared_norm
+from ccm_torch.core.linalg import squared_norm, unit_trace
 from ccm_torch.core.status import Status
 from ccm_torch.files.channels.history import read_history
+from ccm_torch.files.channels.review import SAMPLE
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.files.logs.reader import Log, read_log
 from ccm_torch.files.site_file import read_site
-from ccm_torch.methods.history import converted
+from ccm_torch.methods.history import conjugate_warnings, converted
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import resolve_method
 from ccm_torch.methods.protocols import Abilities
@@ -38,6 +39,7 @@ class LogReplay:
     panel: Panel
     history: Tensor | None
     site: Site | None
+    history_reading: str = ""
 
     @classmethod
     def open(cls, path: Path, settings: Replay) -> Self:
@@ -64,13 +66,14 @@ class LogReplay:
             raise InputError(
                 "--history-carrier-ghz needs --history, and the downlink's --carrier-ghz"
             )
-        history = None
+        history, reading = None, ""
         if settings.history:
-            found = read_history(settings, panel, trials)
+            found = read_history(settings, panel, trials, names=log.trial_names)
             history = converted(found.covariance, panel, settings.carrier_ratio)
-            warnings += found.warnings
+            warnings += conjugate_warnings(history[:SAMPLE], _mean_beams(log, settings), "reports")
+            warnings, reading = [*warnings, *found.warnings], found.reading
         log = replace(log, warnings=(*log.warnings, *warnings))
-        return cls(log, settings, panel, history, site)
+        return cls(log, settings, panel, history, site, reading)
 
     def part(self, trials: slice, rounds: int | None = None) -> Self:
         history = None if self.history is None else self.history[trials]
@@ -112,13 +115,23 @@ def _as_reported(settings: Replay, log: Log) -> Replay:
     return settings
 
 
-def least_traces(log: Log, settings: Replay) -> Array:
-    """Per trial, the least tr C that its gains allow: the paper's Proposition 3."""
+def _beams(log: Log, settings: Replay) -> Tensor:
+    """Q W of each report, and zero for a lost one."""
     catalogue = Catalogue.of(log.ports, settings.codebook_mode, CPU)
     sent, ri = log.feedback, log.feedback.ranks
     beams = torch.tensor(log.pilots) @ catalogue.precoder(ri, catalogue.in_mode_1(ri, sent.pmi))
-    power = squared_norm(beams)
-    return (sent.cqi / power).where(sent.received & (power > 0), 0.0).amax(1).numpy()
+    return beams * sent.received[..., None, None]
+
+
+def _mean_beams(log: Log, settings: Replay) -> Tensor:
+    beams = _beams(log.part(slice(SAMPLE), SAMPLE), settings)
+    return unit_trace(beams @ beams.mH).sum(1)
+
+
+def least_traces(log: Log, settings: Replay) -> Array:
+    """Per trial, the least tr C that its gains allow: the paper's Proposition 3."""
+    power = squared_norm(_beams(log, settings))
+    return (log.feedback.cqi / power).where(power > 0, 0.0).amax(1).numpy()
 
 
 def _check_trace_bound(log: Log, settings: Replay) -> None:

@@ -17,8 +17,10 @@ from ccm_torch.core.options import as_flag
 from ccm_torch.files.channels.axes import role_of
 from ccm_torch.files.channels.history import carrier_warnings, read_history
 from ccm_torch.files.channels.reader import ChannelFile, read_channel_file
+from ccm_torch.files.channels.review import SAMPLE
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.files.site_file import read_site
+from ccm_torch.methods.history import conjugate_warnings
 from ccm_torch.methods.site import Site
 from ccm_torch.nr.panel import Panel
 from ccm_torch.studies.settings import (
@@ -80,10 +82,16 @@ def open_channels(settings: Study, opened: dict[tuple[Any, ...], ChannelFile]) -
         np.ones(settings.trials or DEFAULT_TRIALS, bool) if channels.kept is None else channels.kept
     )
     history = read_history(settings, panel_of(settings), len(kept), channels.kept is None)
-    assumed = () if channels.kept is None else carrier_warnings(settings)
+    past, assumed = history.covariance[kept], list[str]()
+    if isinstance(channels.source, FileSource):
+        rows = channels.source.factors[:SAMPLE, 0]
+        assumed += [
+            *carrier_warnings(settings),
+            *conjugate_warnings(past[:SAMPLE], rows.mH @ rows, "channels"),
+        ]
     return replace(
         channels,
-        history=history.covariance[kept],
+        history=past,
         identities=channels.identities | {"history": f"sha256:{history.digest}"},
         notes=channels.notes + _notes(history.reading, *history.warnings, *assumed),
     )

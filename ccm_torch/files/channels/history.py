@@ -1,5 +1,6 @@
 """Users' covariances from the past, for studies, logs and stations alike."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,26 +27,45 @@ class History:
 
 
 def read_history(
-    settings: HistorySettings, panel: Panel, trials: int, at_least: bool = False
+    settings: HistorySettings,
+    panel: Panel,
+    trials: int,
+    at_least: bool = False,
+    names: tuple[str, ...] = (),
 ) -> History:
-    """From a file with one covariance for each trial, or one for all."""
+    """From a file with the past of each trial, or one for all. Its rounds are averaged."""
     path = Path(str(settings.history)).expanduser()
+    flags = {"variable": settings.history_variable, "axes": settings.history_axes}
     try:
-        file = read_channel_file(path, panel, antenna_order=settings.antenna_order)
+        file = read_channel_file(
+            path, panel, antenna_order=settings.antenna_order, gaps=True, **flags
+        )
     except AllZeroError:
         none = torch.zeros(1, panel.size, panel.size, dtype=torch.complex128).expand(trials, -1, -1)
         return History(none, tuple(_absences(none)), f"{path.name}: all zero")
     except InputError as error:
-        wanted = f"a variable of shape (trials, {panel.size}, {panel.size})"
+        raise InputError(f"--history {_own_flags(str(error))}") from None
+    rows, count = file.factors.reshape(len(file.factors), -1, panel.size), len(file.kept)
+    history = np.zeros((count + 1, panel.size, panel.size), complex)  # the last is for strangers
+    history[:-1][file.kept] = rows.conj().mT @ rows
+    warnings, reading = [*map(_own_flags, file.warnings)], file.reading
+    known = dict(zip(file.trial_names, range(count), strict=False))
+    if known.keys() & set(names):
+        history, reading = history[[known.get(n, count) for n in names]], f"{reading}, by name"
+    elif count in (1, trials) or (at_least and count > trials):
+        history = history[: min(count, trials)]
+        warnings += ["the history names other users, and is taken in order"] * bool(known and names)
+    else:
         raise InputError(
-            f"--history takes {wanted}, and no --axes or --variable: {error}"
-        ) from None
-    if len(file.kept) not in (1, trials) and not (at_least and len(file.kept) > trials):
-        raise InputError(f"--history {path} holds {len(file.kept)} trials, not {trials} or 1")
-    history = np.zeros((len(file.kept), panel.size, panel.size), complex)
-    history[file.kept] = file.factors[:, 0].conj().mT @ file.factors[:, 0]
-    covariance = torch.tensor(history[:trials]).expand(trials, -1, -1)
-    return History(covariance, (*file.warnings, *_absences(covariance)), file.reading, file.digest)
+            f"--history {path} holds {count} trials, not {trials}{' or 1' * (trials > 1)}; "
+            "if an axis holds snapshots, call it 'round' in --history-axes"
+        )
+    covariance = torch.tensor(history).expand(trials, -1, -1)
+    return History(covariance, (*warnings, *_absences(covariance)), reading, file.digest)
+
+
+def _own_flags(message: str) -> str:
+    return re.sub("--(axes|variable)", r"--history-\1", message)
 
 
 def given_history(covariance: Tensor, panel: Panel) -> History:

@@ -60,7 +60,9 @@ def read_channel_file(
     antenna_order: str = "vhp",
     ue_antennas: int | None = None,
     bandwidth_hz: float = 0.0,
+    gaps: bool = False,
 ) -> ChannelFile:
+    """With `gaps`, a trial is kept unless all its snapshots are zero."""
     file = read_arrays(path)
     name = variable or _only_candidate(file, panel.size, bool(axes))
     array, delays = file.named(name), delays_beside(file, name)
@@ -81,7 +83,9 @@ def read_channel_file(
         values = arrange(*response)
         check_limit("trials", len(values), MAX_TRIALS)
         covariances = roles.count("antenna") == 2
-        values, kept = _normalised(values if covariances else _first_rows(values, ue_antennas))
+        values, kept = _normalised(
+            values if covariances else _first_rows(values, ue_antennas), gaps
+        )
         factors = (
             _factorise(values.mean(2), kept, not axes)
             if covariances
@@ -103,7 +107,7 @@ def read_channel_file(
         + f", moving over {rounds} snapshots" * (rounds > 1)
         + f", from a dual-polarised {panel} panel in antenna order {antenna_order}"
     )
-    first = factors[:, 0]
+    first = factors[np.arange(len(factors)), factors.any((2, 3)).argmax(1)]
     warnings = [
         *layout_warnings(first, panel, antenna_order),
         *axes_warnings(name, array, roles, not axes),
@@ -212,12 +216,12 @@ def _refuse_first(bad: Array | np.bool, kept: Array, problem: str) -> None:
         raise InputError(f"trial {np.flatnonzero(kept)[bad.argmax()]} (counting from 0) {problem}")
 
 
-def _normalised(values: Array) -> tuple[Array, Array]:
+def _normalised(values: Array, gaps: bool) -> tuple[Array, Array]:
     """Without the users whom no path reaches, as ray tracers give them; and which are kept."""
     _refuse_first(
         ~np.isfinite(values).all((1, 2, 3, 4)), np.ones(len(values)), "holds NaN or infinity"
     )
-    kept = np.asarray(np.all(values.any((2, 3, 4)), axis=1))
+    kept = np.asarray((np.any if gaps else np.all)(values.any((2, 3, 4)), axis=1))
     if not kept.any():
         raise AllZeroError("every trial is all zero" + " in some snapshot" * bool(values.any()))
     values = values[kept].astype(np.complex128, copy=False)
@@ -233,7 +237,7 @@ def _factorise(covariances: Array, kept: Array, guessed: bool) -> Array:
     )
     values, vectors = np.linalg.eigh((covariances + covariances.conj().mT) / 2)
     _refuse_first(
-        (values[..., 0] <= -DEFINITENESS_TOLERANCE * values[..., -1]).any(1),
+        (values[..., 0] < -DEFINITENESS_TOLERANCE * values[..., -1]).any(1),
         kept,
         "is a covariance that is not positive semidefinite",
     )
