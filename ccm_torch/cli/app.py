@@ -18,7 +18,15 @@ from ccm_torch.studies.settings import Study
 
 _NOT_REPLAYED = (*CutSettings.options(), *CellSettings.options())
 _NOT_FITTED = (
-    *("methods", "stop_at", "save_estimates", "type2_beams", "benchmark_every", "precoder"),
+    *(
+        "methods",
+        "stop_at",
+        "save_estimates",
+        "save_log",
+        "type2_beams",
+        "benchmark_every",
+        "precoder",
+    ),
     *("normalisation", *CentreSettings.options(), *_NOT_REPLAYED),
 )
 

@@ -10,6 +10,7 @@ from ccm_torch.execution.folder import ResultFolder
 from ccm_torch.execution.manifest import DEFAULT_PLOTS, Plot
 from ccm_torch.execution.settings import Execution
 from ccm_torch.studies.runner import prepare
+from ccm_torch.studies.saved_log import estimate_command
 from ccm_torch.studies.settings import Study
 from ccm_torch.studies.study_file import load_settings
 
@@ -38,6 +39,9 @@ def run_in_terminal(
     results = run.finish(execution)
     show_results(results)
     say(f"results are in {run.folder.path}")
+    logs = run.folder.log_paths(run.manifest)
+    for curve in (one for one in run.curves if one.label in logs and one.scenario.pairing):
+        say(f"to read a log back: {estimate_command(curve.scenario, *logs[curve.label])}")
     statuses = [arrays.get("status") for arrays in results.trials.values()]
     failed = [status is not None and (status[:, -1] == Status.FAILED).all() for status in statuses]
     return int(bool(failed) and all(failed))

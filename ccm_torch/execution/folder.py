@@ -134,7 +134,17 @@ class ResultFolder:
 
     def _reports(self, manifest: Manifest) -> list[Path]:
         plots = [plot.name + suffix for plot in manifest.plots for suffix in PLOT_SUFFIXES]
-        return [self.path / Path(name).name for name in (SUMMARY, STOPPING, *TRIALS, *plots)]
+        logs = [path for pair in self.log_paths(manifest).values() for path in pair]
+        return [self.path / Path(name).name for name in (SUMMARY, STOPPING, *TRIALS, *plots)] + logs
+
+    def log_paths(self, manifest: Manifest) -> dict[str, tuple[Path, Path]]:
+        """The table and the arrays of each curve that saves its log, named after its label."""
+        stems: dict[str, str] = {}
+        for curve in (curve for curve in manifest.curves if curve.settings.get("save_log")):
+            stem = re.sub(r"[^\w-]+", "_", curve.label.lower()).strip("_")[:100]
+            stems[curve.label] = stem + f"_{curve.fingerprint}" * (stem in ("", *stems.values()))
+        logs = self.path / "logs"
+        return {label: (logs / f"{x}.csv", logs / f"{x}.npz") for label, x in stems.items()}
 
     def _discard(self) -> None:
         """Remove the held study's files, and no others."""

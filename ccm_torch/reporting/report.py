@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ccm_torch.execution.folder import STOPPING, SUMMARY, TRIALS, ResultFolder
-from ccm_torch.files.atomic import atomic_write
+from ccm_torch.files.atomic import atomic_write, ensure_writable
 from ccm_torch.files.containers.arrays import Array, write_arrays
+from ccm_torch.reporting.logs import LOGGED, log_arrays, log_rows
 from ccm_torch.reporting.results import Results
 from ccm_torch.reporting.statistics import Row
 
@@ -30,6 +31,7 @@ def write_report(folder: ResultFolder, results: Results) -> None:
     arrays = _per_trial_arrays(results)
     for name in TRIALS:
         write_arrays(folder.path / name, arrays)
+    _write_logs(folder, results)
     for plot in manifest.plots:
         save(figure_of(plot, results.summary), folder.path, plot.name)
     devices = sorted({device for used in results._seconds.values() for device in used})
@@ -38,11 +40,23 @@ def write_report(folder: ResultFolder, results: Results) -> None:
     replace(manifest, timings=timings, outdated=results.outdated).write(folder.manifest_path)
 
 
-def write_table(path: Path, rows: Sequence[Row]) -> None:
+def _write_logs(folder: ResultFolder, results: Results) -> None:
+    for curve in results._manifest.curves:
+        trials = results.trials.get(curve.label, {})
+        if log := log_arrays(curve, trials):
+            table, arrays = folder.log_paths(results._manifest)[curve.label]
+            ensure_writable(table.parent)
+            write_arrays(arrays, log)
+            write_table(table, log_rows(curve, log, trials["trial"]))
+
+
+def write_table(path: Path, rows: Iterable[Row]) -> None:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(rows[0])
-    writer.writerows(map(_cell, row.values()) for row in rows)
+    for place, row in enumerate(rows):
+        if not place:
+            writer.writerow(row)
+        writer.writerow(map(_cell, row.values()))
     with atomic_write(path) as stream:
         stream.write(text.getvalue().encode())
 
@@ -65,7 +79,7 @@ def _per_trial_arrays(results: Results) -> dict[str, Array]:
                 estimates = np.full((curve.trials, *values.shape[1:]), np.nan, values.dtype)
                 estimates[own["trial"]] = values
                 arrays[f"{name}_{place}"] = estimates
-            elif name != "trial":
+            elif name != "trial" and not name.startswith(LOGGED):
                 if name not in arrays:
                     blank = NOT_RUN if name == "status" else np.nan
                     arrays[name] = np.full(shape, blank, values.dtype)

@@ -14,6 +14,7 @@ from ccm_torch.files.containers.arrays import Array
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.precoding import cell_precoder, subband_precoders
 from ccm_torch.methods.protocols import Estimate
+from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.sectors import best_sector, sector_pilots
 from ccm_torch.simulation import scores
 from ccm_torch.simulation.benchmarks import known_to
@@ -49,7 +50,8 @@ def _benchmark(scenario: Scenario, track: Track) -> Iterator[Scores]:
 
 
 def _method(scenario: Scenario, track: Track) -> Iterator[Scores]:
-    for loop, then, trace in play(scenario, track):
+    log: Scores = {}
+    for loop, then, trace in play(scenario, track, log if scenario.settings.save_log else None):
         assert loop.estimate is not None
         estimate, told = loop.estimate, loop.estimate.tensors()
         if scenario.settings.cqi_table:  # an index does not tell the scale
@@ -65,7 +67,7 @@ def _method(scenario: Scenario, track: Track) -> Iterator[Scores]:
             row["C"] = covariance
             if estimate.subband_covariance is not None:
                 row["subband_C"] = estimate.subband_covariance / trace[:, None, None, None]
-        yield row
+        yield row | log
 
 
 def _beam_scores(scenario: Scenario, truth: Truth, known: Estimate, served: Tensor) -> Scores:
@@ -86,8 +88,13 @@ def _beam_scores(scenario: Scenario, truth: Truth, known: Estimate, served: Tens
     return row | {"user_rate": rates, "sum_rate": sums}
 
 
-def play(scenario: Scenario, track: Track) -> Iterator[tuple[Loop, Truth, Tensor]]:
-    """After each round: the loop, the channel that its beam meets, and the mean of tr C."""
+def play(
+    scenario: Scenario, track: Track, log: Scores | None = None
+) -> Iterator[tuple[Loop, Truth, Tensor]]:
+    """After each round: the loop, the channel that its beam meets, and the mean of tr C.
+
+    `log` is given the round's pilot and report.
+    """
     power = squared_norm(track.mean_covariance)
     trace = (
         power.rsqrt() if scenario.settings.normalisation == "frobenius" else torch.ones_like(power)
@@ -95,8 +102,18 @@ def play(scenario: Scenario, track: Track) -> Iterator[tuple[Loop, Truth, Tensor
     users, loop = Users(scenario, track.trials, trace), None
     for now, then in track:
         loop = loop or _start(scenario, track, now.channel)
-        loop.step(users.report(now, loop.pilot))
+        sent = users.report(now, pilot := loop.pilot)
+        if log is not None:
+            log |= _logged(pilot, sent)
+        loop.step(sent)
         yield loop, then, trace
+
+
+def _logged(pilot: Tensor, sent: Feedback) -> Scores:
+    log = {"log_Q": pilot, "log_ri": sent.ranks, "log_pmi": sent.pmi, "log_cqi": sent.cqi}
+    if sent.subband_pmi is None or sent.subband_cqi is None:
+        return log
+    return log | {"log_pmi": sent.subband_pmi, "log_subband_cqi": sent.subband_cqi}
 
 
 def _start(scenario: Scenario, track: Track, channel: Tensor) -> Loop:

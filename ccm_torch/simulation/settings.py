@@ -30,6 +30,9 @@ class TrialSettings(HistorySettings, MethodSettings):
         unset_means=DEFAULT_ROUNDS,
     )
     save_estimates: bool = read_by_method(False, bool, "keep each trial's last Ĉ")
+    save_log: bool = read_by_method(
+        False, bool, "write each method's pilots and reports to logs/, for `ccm estimate`"
+    )
     type2_beams: int = read_by_method(4, int, "L of the Type II benchmark", low=2, high=4)
     etype2_combination: int = read_by_method(
         4, int, "the parameter combination of the enhanced Type II benchmark", low=1, high=8

@@ -27,6 +27,7 @@ from ccm_torch.simulation.settings import DEFAULT_ROUNDS
 from ccm_torch.studies.channels import Channels, open_channels, panel_of
 from ccm_torch.studies.feedback_size import pilot_ports, report_bits
 from ccm_torch.studies.revisions import revision
+from ccm_torch.studies.saved_log import check_log_size
 from ccm_torch.studies.settings import (
     DEFAULT_PANEL,
     DEFAULT_TRIALS,
@@ -164,6 +165,7 @@ def _curve(entry: str, point: dict[str, Any], settings: Study, channels: Channel
     scenario = Scenario(
         method, pairing, settings, channels.source, rank, channels.history, channels.site
     )
+    check_log_size(scenario, trials)
     record = CurveRecord(
         label=(name or method) + _sweep_suffix(point),
         method=method,
