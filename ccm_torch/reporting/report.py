@@ -43,11 +43,11 @@ def write_report(folder: ResultFolder, results: Results) -> None:
 def _write_logs(folder: ResultFolder, results: Results) -> None:
     for curve in results._manifest.curves:
         trials = results.trials.get(curve.label, {})
-        if log := log_arrays(curve, trials):
+        if log := log_arrays(trials):
             table, arrays = folder.log_paths(results._manifest)[curve.label]
             ensure_writable(table.parent)
             write_arrays(arrays, log)
-            write_table(table, log_rows(curve, log, trials["trial"]))
+            write_table(table, log_rows(trials))
 
 
 def write_table(path: Path, rows: Iterable[Row]) -> None:

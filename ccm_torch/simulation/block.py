@@ -14,13 +14,12 @@ from ccm_torch.files.containers.arrays import Array
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.precoding import cell_precoder, subband_precoders
 from ccm_torch.methods.protocols import Estimate
-from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.sectors import best_sector, sector_pilots
 from ccm_torch.simulation import scores
 from ccm_torch.simulation.benchmarks import known_to
 from ccm_torch.simulation.scenario import Scenario
 from ccm_torch.simulation.truth import Track, Truth
-from ccm_torch.simulation.users import Users
+from ccm_torch.simulation.users import Users, logged
 
 _PASSED_ON = ("status", "kkt_residual", "predicted_precision", "precision_bound")
 
@@ -104,16 +103,9 @@ def play(
         loop = loop or _start(scenario, track, now.channel)
         sent = users.report(now, pilot := loop.pilot)
         if log is not None:
-            log |= _logged(pilot, sent)
+            log |= logged(scenario, pilot, sent)
         loop.step(sent)
         yield loop, then, trace
-
-
-def _logged(pilot: Tensor, sent: Feedback) -> Scores:
-    log = {"log_Q": pilot, "log_ri": sent.ranks, "log_pmi": sent.pmi, "log_cqi": sent.cqi}
-    if sent.subband_pmi is None or sent.subband_cqi is None:
-        return log
-    return log | {"log_pmi": sent.subband_pmi, "log_subband_cqi": sent.subband_cqi}
 
 
 def _start(scenario: Scenario, track: Track, channel: Tensor) -> Loop:

@@ -9,7 +9,7 @@ from ccm_torch.core.streams import Streams
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.handset import Handset
 from ccm_torch.nr.subbands import SubbandHandset
-from ccm_torch.nr.type1 import codewords
+from ccm_torch.nr.type1 import codewords, pmi_ranges
 from ccm_torch.nr.ue import UserEquipment, rounded
 from ccm_torch.simulation.scenario import Scenario
 from ccm_torch.simulation.truth import Truth
@@ -55,3 +55,17 @@ class Users:
     def _equipment(self, rows: Tensor) -> UserEquipment:
         noise = (self.settings.ceq_db, self.settings.snr_db, self.settings.cqi_step_db)
         return UserEquipment(rows * self.amplitude, self.codebook, self.streams, *noise, self.trace)
+
+
+def logged(scenario: Scenario, pilot: Tensor, sent: Feedback) -> dict[str, Tensor]:
+    """A round of --save-log, with the PMI both as one index and in the standard's parts."""
+    settings, pmi = scenario.settings, sent.pmi if sent.subband_pmi is None else sent.subband_pmi
+    log = {"Q": pilot, "ri": sent.ranks, "pmi": pmi}
+    ranks = range(1, (settings.max_rank or 1) + 1)
+    ranges = pmi.new_tensor([pmi_ranges(scenario.ports, r, settings.codebook_mode) for r in ranks])
+    counts = ranges[sent.ranks - 1].T.reshape(4, -1, *[1] * (pmi.ndim - 1))
+    for place, name in enumerate(("i11", "i12", "i13", "i2")):
+        log[name] = pmi // counts[place + 1 :].prod(0) % counts[place]
+    log |= {"cqi_index": sent.cqi.long()} if settings.cqi_table else {"cqi": sent.cqi}
+    log |= {} if sent.subband_cqi is None else {"subband_cqi": sent.subband_cqi}
+    return {f"log_{name}": values for name, values in log.items()}

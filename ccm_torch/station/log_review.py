@@ -42,6 +42,7 @@ def review(recording: LogReplay, results: dict[str, Array], device: torch.device
                 yield f"the reports of {flagged} of the first {checked} trials {_MOVED}"
     if moved:
         cause = _UNPREDICTABLE if Abilities.of(estimator).predicts else _MOVED
+        cause += "; or see the warnings above" * bool(log.warnings)
         yield f"the reports of {moved} of {status.size} trials {cause}. The bound is withdrawn"
     if Abilities.of(estimator).predicts and _promises_nothing(results):
         yield (

@@ -15,12 +15,13 @@ from ccm_torch.channels.tr38901 import SUBCARRIERS, Link
 from ccm_torch.core.errors import InputError, unknown_name
 from ccm_torch.core.options import as_flag
 from ccm_torch.files.channels.axes import role_of
-from ccm_torch.files.channels.history import carrier_warnings, read_history
+from ccm_torch.files.channels.history import read_history
 from ccm_torch.files.channels.reader import ChannelFile, read_channel_file
 from ccm_torch.files.channels.review import SAMPLE
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.files.site_file import read_site
 from ccm_torch.methods.history import conjugate_warnings
+from ccm_torch.methods.settings import WIDEST_DUPLEX
 from ccm_torch.methods.site import Site
 from ccm_torch.nr.panel import Panel
 from ccm_torch.studies.settings import (
@@ -86,7 +87,7 @@ def open_channels(settings: Study, opened: dict[tuple[Any, ...], ChannelFile]) -
     if isinstance(channels.source, FileSource):
         rows = channels.source.factors[:SAMPLE, 0]
         assumed += [
-            *carrier_warnings(settings),
+            *_carrier_warnings(settings),
             *conjugate_warnings(past[:SAMPLE], rows.mH @ rows, "channels"),
         ]
     return replace(
@@ -95,6 +96,15 @@ def open_channels(settings: Study, opened: dict[tuple[Any, ...], ChannelFile]) -
         identities=channels.identities | {"history": f"sha256:{history.digest}"},
         notes=channels.notes + _notes(history.reading, *history.warnings, *assumed),
     )
+
+
+def _carrier_warnings(settings: Study) -> Iterator[str]:
+    """A file does not tell its carrier. A default that can be right gets a warning."""
+    if settings.history_carrier_ghz and not settings.carrier_ghz:
+        need = "--history-carrier-ghz needs the downlink's --carrier-ghz"
+        if not 1 / WIDEST_DUPLEX < settings.carrier_ratio < WIDEST_DUPLEX:
+            raise InputError(need)
+        yield f"{need}; {settings.value_of('carrier_ghz')} GHz is assumed"
 
 
 def _refuse_unused(settings: Study, names: tuple[str, ...], reason: str) -> None:

@@ -19,7 +19,7 @@ _SYNONYMS = {
     **dict.fromkeys(("paths", "cluster", "tap"), "path"),
 }
 LARGEST_GUESSED_UE = 8  # a longer axis is not taken for UE antennas unless --axes says so
-HERMITIAN_TOLERANCE = 1e-4
+SKEW = 1e-4  # up to which a matrix counts as Hermitian
 
 Axes = tuple[str, ...]
 
@@ -55,7 +55,7 @@ def parse_axes(text: str, shape: tuple[int, ...], antennas: int) -> Axes:
     return tuple(words)
 
 
-def with_one_antenna_axis(array: Array, axes: Axes, antennas: int) -> tuple[Array, Axes]:
+def joined(array: Array, axes: Axes, antennas: int) -> tuple[Array, Axes]:
     """Antennas over several axes, such as row and column, are counted with the last fastest."""
     own = [axis for axis, role in enumerate(axes) if role == "antenna"]
     if len(own) == 1 or math.prod(array.shape[axis] for axis in own) != antennas:
@@ -140,7 +140,7 @@ def _mostly_hermitian(array: Array, first: int, second: int) -> bool:
     matrices = np.moveaxis(array, (first, second), (-2, -1)).reshape(-1, *[array.shape[first]] * 2)
     sample = np.nan_to_num(matrices[:64].astype(complex))
     skew = np.abs(sample - sample.conj().swapaxes(1, 2)).max((1, 2))
-    return bool(np.mean(skew <= HERMITIAN_TOLERANCE * np.abs(sample).max((1, 2))) >= 0.5)
+    return bool(np.mean(skew <= SKEW * np.abs(sample).max((1, 2))) >= 0.5)
 
 
 def _is_conventional(reading: Axes, shape: tuple[int, ...], from_matlab: bool) -> bool:
@@ -166,12 +166,6 @@ def arrange(array: Array, axes: Axes) -> Array:
     for role, size in zip(axes, array.shape, strict=True):
         sizes[role] *= size
     antennas = array.shape[axes.index("antenna")]
-    shaped = array.transpose(order).reshape(
-        sizes["cell"] * sizes["trial"],
-        sizes["round"],
-        sizes["subcarrier"],
-        -1,
-        antennas,
-        sizes["part"],
-    )
+    outer = (sizes["cell"] * sizes["trial"], sizes["round"], sizes["subcarrier"])
+    shaped = array.transpose(order).reshape(*outer, -1, antennas, sizes["part"])
     return shaped[..., 0] + 1j * shaped[..., 1] if "part" in axes else shaped[..., 0]

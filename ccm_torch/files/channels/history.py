@@ -14,7 +14,7 @@ from ccm_torch.core.linalg import hermitian, squared_norm
 from ccm_torch.files.channels.reader import AllZeroError, read_channel_file
 from ccm_torch.files.channels.review import SAMPLE, layout_warnings
 from ccm_torch.methods.history import proper_spectrum
-from ccm_torch.methods.settings import WIDEST_DUPLEX, HistorySettings
+from ccm_torch.methods.settings import HistorySettings
 from ccm_torch.nr.panel import Panel
 
 
@@ -35,10 +35,10 @@ def read_history(
 ) -> History:
     """From a file with the past of each trial, or one for all. Its rounds are averaged."""
     path = Path(str(settings.history)).expanduser()
-    flags = {"variable": settings.history_variable, "axes": settings.history_axes}
+    name, axes, order = settings.history_variable, settings.history_axes, settings.antenna_order
     try:
         file = read_channel_file(
-            path, panel, antenna_order=settings.antenna_order, gaps=True, **flags
+            path, panel, variable=name, axes=axes, antenna_order=order, gaps=True
         )
     except AllZeroError:
         none = torch.zeros(1, panel.size, panel.size, dtype=torch.complex128).expand(trials, -1, -1)
@@ -81,15 +81,6 @@ def given_history(covariance: Tensor, panel: Panel) -> History:
         values, vectors = proper_spectrum(sample.view(-1, panel.size, panel.size))
         warnings += layout_warnings((values.sqrt()[..., None] * vectors.mH).numpy(), panel, "vhp")
     return History(covariance, tuple(warnings))
-
-
-def carrier_warnings(settings: HistorySettings) -> Iterator[str]:
-    """For channels that do not tell their carrier. A default that can be right gets a warning."""
-    if settings.history_carrier_ghz and not settings.carrier_ghz:
-        need = "--history-carrier-ghz needs the downlink's --carrier-ghz"
-        if not 1 / WIDEST_DUPLEX < settings.carrier_ratio < WIDEST_DUPLEX:
-            raise InputError(need)
-        yield f"{need}; {settings.value_of('carrier_ghz')} GHz is assumed"
 
 
 def _absences(covariance: Tensor) -> Iterator[str]:

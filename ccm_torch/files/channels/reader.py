@@ -12,20 +12,9 @@ import numpy as np
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_TRIALS, MAX_UE_ANTENNAS, check_limit
-from ccm_torch.files.channels.axes import (
-    HERMITIAN_TOLERANCE,
-    Axes,
-    arrange,
-    guess_axes,
-    parse_axes,
-    with_one_antenna_axis,
-)
+from ccm_torch.files.channels.axes import SKEW, Axes, arrange, guess_axes, joined, parse_axes
 from ccm_torch.files.channels.paths import delays_beside, frequency_response, is_delay, path_axes
-from ccm_torch.files.channels.review import (
-    axes_warnings,
-    layout_warnings,
-    trial_warnings,
-)
+from ccm_torch.files.channels.review import axes_warnings, layout_warnings, trial_warnings
 from ccm_torch.files.containers.arrays import Array, ArrayFile, read_arrays
 from ccm_torch.nr.panel import Panel
 
@@ -67,12 +56,8 @@ def read_channel_file(
     name = variable or _only_candidate(file, panel.size, bool(axes))
     array, delays = file.named(name), delays_beside(file, name)
     try:
-        array, roles = _roles(file, name, delays, axes, panel.size)
-        stored, shape, (array, roles) = (
-            roles,
-            array.shape,
-            with_one_antenna_axis(array, roles, panel.size),
-        )
+        shape, stored = array.shape, _roles(file, name, delays, axes, panel.size)
+        array, roles = joined(array, stored, panel.size)
         if bandwidth_hz and "path" not in roles:
             raise InputError("--bandwidth-mhz applies only to a model, or to paths with delays")
         response = (
@@ -83,9 +68,8 @@ def read_channel_file(
         values = arrange(*response)
         check_limit("trials", len(values), MAX_TRIALS)
         covariances = roles.count("antenna") == 2
-        values, kept = _normalised(
-            values if covariances else _first_rows(values, ue_antennas), gaps
-        )
+        values = values if covariances else _first_rows(values, ue_antennas)
+        values, kept = _normalised(values, gaps)
         factors = (
             _factorise(values.mean(2), kept, not axes)
             if covariances
@@ -133,7 +117,7 @@ def read_channel_file(
 
 def _roles(
     file: ArrayFile, name: str, delays: Array | None, axes: str | None, antennas: int
-) -> tuple[Array, Axes]:
+) -> Axes:
     array, stacked = file.named(name), name in file.stacked
     if (antennas not in array.shape and not axes) or not array.size:
         raise InputError(
@@ -142,16 +126,16 @@ def _roles(
         )
     if not axes:
         roles = None if delays is None else path_axes(array, delays, antennas, stacked)
-        return array, roles or guess_axes(array, antennas, file.from_matlab, stacked)
+        return roles or guess_axes(array, antennas, file.from_matlab, stacked)
     try:
-        return array, parse_axes(axes, array.shape, antennas)
+        return parse_axes(axes, array.shape, antennas)
     except InputError:
         # The axes of each member, or those that HDF5 shows of Octave's array, are as good.
         with suppress(InputError):
             if stacked:
-                return array, parse_axes(f"trial,{axes}", array.shape, antennas)
+                return parse_axes(f"trial,{axes}", array.shape, antennas)
             if file.writer == "octave":
-                return array, parse_axes(axes, array.T.shape, antennas)[::-1]
+                return parse_axes(axes, array.T.shape, antennas)[::-1]
         raise
 
 
@@ -232,9 +216,7 @@ def _normalised(values: Array, gaps: bool) -> tuple[Array, Array]:
 def _factorise(covariances: Array, kept: Array, guessed: bool) -> Array:
     skew = np.abs(covariances - covariances.conj().mT).max((1, 2, 3))
     hint = "; if these are channels, name the axes with --axes, such as trial,antenna,trial"
-    _refuse_first(
-        skew > HERMITIAN_TOLERANCE, kept, "is a covariance that is not Hermitian" + hint * guessed
-    )
+    _refuse_first(skew > SKEW, kept, "is a covariance that is not Hermitian" + hint * guessed)
     values, vectors = np.linalg.eigh((covariances + covariances.conj().mT) / 2)
     _refuse_first(
         (values[..., 0] < -DEFINITENESS_TOLERANCE * values[..., -1]).any(1),

@@ -35,11 +35,8 @@ def axes_warnings(name: str, array: Array, axes: Axes, guessed: bool) -> Iterato
 def trial_warnings(factors: Array) -> Iterator[str]:
     if len(factors) > 4:
         sample = _sample(factors)
-        shapes = sample.conj().mT @ sample
-        shapes = (shapes / np.linalg.norm(shapes, axis=(1, 2), keepdims=True)).reshape(
-            len(sample), -1
-        )
-        if np.median((shapes[1:] * shapes[:-1].conj()).real.sum(1)) > ALIKE:
+        shapes = _sample(sample.conj().mT @ sample)
+        if np.median((shapes[1:] * shapes[:-1].conj()).real.sum((1, 2))) > ALIKE:
             yield (
                 "neighbouring trials are nearly alike; "
                 "if they are subcarriers or rounds, give --axes"

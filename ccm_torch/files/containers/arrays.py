@@ -79,14 +79,9 @@ def read_arrays(path: Path) -> ArrayFile:
         {leaf.name: leaf.array for leaf in found if leaf.array is not None and not leaf.stacked}
     )
     uneven = tuple(leaf.name for leaf in found if leaf.array is None)
-    text = content.get("trial")
-    names = (
-        np.char.strip(text).ravel()
-        if isinstance(text, np.ndarray) and text.dtype.kind == "U"
-        else ()
-    )
-    stacked = frozenset(variables.keys() - plain.keys())
-    return ArrayFile(path, variables, writer, stacked, uneven, tuple(map(str, names)))
+    text, stacked = content.get("trial"), frozenset(variables.keys() - plain.keys())
+    names = text.ravel().tolist() if isinstance(text, np.ndarray) and text.dtype.kind == "U" else []
+    return ArrayFile(path, variables, writer, stacked, uneven, tuple(map(str.strip, names)))
 
 
 def _refuse_other_formats(path: Path) -> None:

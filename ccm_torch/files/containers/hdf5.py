@@ -61,7 +61,7 @@ class _Reader:
             return None
         if item.attrs.get("MATLAB_empty"):  # it holds the shape
             return None
-        if b"but not a netCDF variable" in np.bytes_(item.attrs.get("NAME", b"")):
+        if "but not a netCDF variable" in str(item.attrs.get("NAME")):
             return None
         self.size += math.prod(item.shape) * item.dtype.itemsize
         check_limit(f"unpacked bytes in {self.path}", self.size, MAX_FILE_BYTES)

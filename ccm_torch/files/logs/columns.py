@@ -19,6 +19,7 @@ class Columns:
     lines: Array | None = None  # where each report stands in its table
     trial_names: tuple[str, ...] = ()
     timing: str = ""  # how the slots were read
+    pmi_base: int = 0  # as the layout tells it
     warnings: tuple[str, ...] = ()
     # Indices and "cqi" with the subbands on a further axis. `indices` has the first subband's.
     by_subband: dict[str, Array] = field(default_factory=dict)

@@ -14,6 +14,7 @@ _NAMES = {
     "ri": "ri rank rankindicator | dlri wbri rankindex layers nlayers numlayers noflayers",
     "pmi": "pmi pmiindex |",
     "x1": "pmix1 | x1",
+    "i1": "i1 |",
     "i11": "i11 pmii11 |",
     "i12": "i12 pmii12 |",
     "i13": "i13 pmii13 |",

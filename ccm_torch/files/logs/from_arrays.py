@@ -4,7 +4,7 @@ import numpy as np
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.files.containers.arrays import Array, ArrayFile
-from ccm_torch.files.containers.tables import Table, column_name
+from ccm_torch.files.containers.tables import column_name
 from ccm_torch.files.logs.columns import Columns
 from ccm_torch.files.logs.fields import CQI_FIELDS, PMI_PARTS, field_places, pmi_fields
 
@@ -15,16 +15,15 @@ def _fields(file: ArrayFile) -> tuple[dict[str, Array], dict[str, str]]:
     """Each field's array, and its variable."""
     keys = [*file.variables, *file.uneven]
     names, named = [column_name(key.rpartition("/")[2]) for key in keys], {}
-    first = [place for place, name in enumerate(names) if name == "i1"]
-    for field, (place, *others) in (field_places(names) | ({"i1": first} if first else {})).items():
-        if field not in _PLACING and (
-            twins := [keys[k] for k in others if names[k] == names[place]]
-        ):
-            raise InputError(f"{keys[place]} and {twins[0]} could each be the {field}")
+    for field, (place, *others) in field_places(names).items():
+        if field in _PLACING:
+            continue
+        for twin in (keys[other] for other in others if names[other] == names[place]):
+            raise InputError(f"{keys[place]} and {twin} could each be the {field}")
+        if keys[place] in file.uneven:
+            raise InputError(f"the members of '{keys[place]}' differ in shape")
         named[field] = keys[place]
-    found = {field: file.variables[key] for field, key in named.items() if key in file.variables}
-    for field in named.keys() - found.keys() - set(_PLACING):
-        raise InputError(f"the members of '{named[field]}' differ in shape")
+    found = {field: file.variables[key] for field, key in named.items()}
     if not found.keys() & set(CQI_FIELDS) or not found.keys() & {"pmi", "i1", "i11", "i2"}:
         raise InputError(f"it needs 'pmi' and 'cqi', and holds {file.listing()}")
     if "ri" in found and found["ri"].size == 1 and "layers" in named["ri"].lower():
@@ -34,38 +33,9 @@ def _fields(file: ArrayFile) -> tuple[dict[str, Array], dict[str, str]]:
     return found, named
 
 
-def matlab_base(file: ArrayFile) -> int | None:
-    """MATLAB's PMISet counts from 1."""
-    found = _fields(file)[0]
-    return 1 if file.from_matlab and "i1" in found and "pmi" not in found else None
-
-
-def as_table(file: ArrayFile, sent: int) -> Table | None:
-    """A list of reports that each tell their user or time, unless it has one for each pilot."""
-    found, named = _fields(file)
-    size = (cqi := next(found[name] for name in CQI_FIELDS if name in found)).size
-    rows = {
-        name: x.ravel() for name, x in found.items() if x.size == size == max(x.shape, default=1)
-    }
-    if size != max(cqi.shape, default=1) or not set(pmi_fields(found)) <= rows.keys():
-        return None
-    users = max((len(np.unique(rows[name])) for name in rows.keys() & {"trial", "rnti"}), default=1)
-    if not (1 < users < size or (rows.keys() & {"round", "slot"} and size < sent)):
-        return None
-    if "ri" in found.keys() - rows.keys() and found["ri"].size == 1:
-        rows["ri"] = found["ri"].repeat(size)
-    rows |= {
-        key: x.ravel()
-        for key, x in file.variables.items()
-        if x.size == size and key not in named.values()
-    }
-    cells = zip(*([f"{x:.17g}" for x in values.real] for values in rows.values()), strict=True)
-    return Table([*rows], [(k, list(row)) for k, row in enumerate(cells, 1)], True, [*rows])
-
-
 def array_reports(file: ArrayFile) -> Columns:
     found, named = _fields(file)
-    cqi_name = next(name for name in CQI_FIELDS if name in found)
+    cqi_name = next(name for name in ("cqi", "cqiindex", "cqidb") if name in found)
     cqi, names = _members(found[cqi_name]), pmi_fields(found)
     fits = {name: _by_subband(found[name], cqi) for name in (*names, "subbandcqi") if name in found}
     by_subband = {name: ways[-1] for name, ways in fits.items() if ways}
@@ -96,15 +66,16 @@ def array_reports(file: ArrayFile) -> Columns:
         for name, array in file.variables.items()
         if array.size == cqi.size > 1 or (array.size > 1 and _by_subband(array, cqi))
     ]
-    ignored = [
-        name for name in (*per_report, *file.uneven) if name not in used and name.lower() != "q"
-    ]
-    warnings += [f"these variables are ignored: {', '.join(ignored)}"] * bool(ignored)
+    if ignored := [x for x in (*per_report, *file.uneven) if x not in used and x.lower() != "q"]:
+        fields = field_places([column_name(name.rpartition("/")[2]) for name in ignored])
+        advice = "; users and times count only in a table" * bool(fields.keys() & _PLACING)
+        warnings.append(f"these variables are ignored: {', '.join(ignored)}{advice}")
     grid = np.atleast_2d(cqi.real).astype(float)
     return Columns(
         {name: array.real.reshape(grid.shape).astype(float) for name, array in parts.items()},
         grid,
         cqi_name,
+        pmi_base=int(file.from_matlab and "i1" in found and "pmi" not in found),  # of PMISet
         warnings=tuple(warnings),
         by_subband={name.removeprefix("subband"): x for name, x in by_subband.items()},
     )

@@ -85,7 +85,7 @@ def table_reports(table: Table, reading: LogSettings, sent: int) -> Columns:
         for column, grid in grids.items():
             grid[trials, rounds] = values[column]
     cqi = grids.pop(cqi_column)
-    return Columns(grids, cqi, cqi_kind, where, names, timing, (*warnings,), by_subband)
+    return Columns(grids, cqi, cqi_kind, where, names, timing, 0, (*warnings,), by_subband)
 
 
 def _places(table: Table, lone: bool) -> dict[str, int]:

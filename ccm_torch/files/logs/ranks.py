@@ -20,18 +20,15 @@ def ranks(
         if given is not None and not base and given[received].any():
             warnings.append("a rank is 0, so all are taken to count from 0; see --ri-base")
     ri = np.where(received, 1 if given is None else given + 1 - base, 1)
-    reports.refuse(
-        ri > MAX_RANK, f"ranks above {MAX_RANK} are not supported; restrict the UE's rank"
-    )
+    reports.refuse(ri > MAX_RANK, f"ranks above {MAX_RANK} are not supported; restrict the UE")
     highest = min(reading.max_rank or MAX_RANK, ports)
     reports.refuse(
         ~np.isin(ri, range(1, highest + 1)),
         f"ri is the rank, and must be a whole number from {base} to {highest - 1 + base}; "
         "see --ri-base and --max-rank",
     )
-    i13, i2 = (
-        reports.indices.get(name, ri * np.nan)[received & (ri == 1)] for name in ("i13", "i2")
-    )
+    single = received & (ri == 1)
+    i13, i2 = (reports.indices.get(name, ri * np.nan)[single] for name in ("i13", "i2"))
     advice = "if ranks count from 0, give --ri-base 0" if given is not None else "add a column 'ri'"
     unsure = given is None or (base and reading.ri_base is None)
     if len(np.unique(i13[~np.isnan(i13)])) > 1:

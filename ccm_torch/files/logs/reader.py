@@ -10,7 +10,7 @@ from ccm_torch.core.errors import InputError
 from ccm_torch.files.containers.arrays import ARRAY_SUFFIXES, Array, read_arrays
 from ccm_torch.files.containers.tables import TABLE_SUFFIXES, Table
 from ccm_torch.files.logs.columns import Columns
-from ccm_torch.files.logs.from_arrays import array_reports, as_table, matlab_base
+from ccm_torch.files.logs.from_arrays import array_reports
 from ccm_torch.files.logs.from_table import read_report_table, table_reports
 from ccm_torch.files.logs.pilots import match_pilots, pilot_array, pilot_count
 from ccm_torch.files.logs.pmi import single_index
@@ -61,13 +61,10 @@ def read_log(path: Path, reading: LogSettings) -> Log:
         raise InputError(f"{path} is a table of reports; give its pilots with --pilots FILE")
     stored, reports = pilot_array(source), None
     try:
-        sent = pilot_count(stored, reading.pilot_axes)
-        if not isinstance(file, Table):
-            base = matlab_base(file) if reading.pmi_base is None else reading.pmi_base
-            reading, file = replace(reading, pmi_base=base), as_table(file, sent) or file
-        reports = (
-            table_reports(file, reading, sent) if isinstance(file, Table) else array_reports(file)
-        )
+        if isinstance(file, Table):
+            reports = table_reports(file, reading, pilot_count(stored, reading.pilot_axes))
+        else:
+            reports = array_reports(file)
         return _checked_log(stored, reports, reading)
     except InputError as error:  # a doubtful reading may be the cause
         doubts = "".join(f"; note that {one}" for one in (reports.warnings if reports else ()))
@@ -93,8 +90,7 @@ def _checked_log(stored: Array, reports: Columns, reading: LogSettings) -> Log:
     if not reading.cqi_table and look_like_offsets(reports.by_subband.get("cqi", np.ones(0))):
         warnings.append("subband_cqi is taken for gains, but looks like offsets; see --cqi-table")
     ri, ri_base = ranks(reports, received, ports.size, reading, warnings)
-    base = reading.pmi_base or 0
-
+    base = reports.pmi_base if reading.pmi_base is None else reading.pmi_base
     used = received & (ri == 1)
     gains = subband_cqi(reports, used, reading) if reports.by_subband else None
 

@@ -30,6 +30,8 @@ def trial_indices(
     cells = _one_spelling(cells, lines, times, _value if numbered else _letters, warnings)
     names = sorted(dict.fromkeys(cells), key=_value if numbered else lambda _: 0)
     index = {name: place for place, name in enumerate(names)}
+    # NumPy writes trial 1 as 1.000000000000000000e+00.
+    names = [f"{float(x):.17g}" if re.fullmatch(r"\d\.\d{18}e[+-]\d+", x) else x for x in names]
     return tuple(names), np.array([index[cell] for cell in cells])
 
 

@@ -2,17 +2,14 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.files.containers.table_cells import numbers, plain
+from ccm_torch.nr.timing import FRAMES, SLOTS_PER_FRAME, Schedule, unwrapped
 
-FRAMES = 1024  # after which the frame number wraps
-SLOTS_PER_FRAME = tuple(10 * 2**numerology for numerology in range(7))
-FEWEST_GAPS = 3  # that show a period; fewer may all span a lost report
 MAX_LOG_ROUNDS = 1_000_000
 _FRAME_SLOT = re.compile(r"(\d{1,9})[.,](\d{1,3})")
 _ROUND = "give a column 'round'"
@@ -41,8 +38,8 @@ class Clock:
 
     def by_number(self, cells: list[str]) -> Array:
         """From 1, or from 0 if there is a round 0, unless the first is given."""
-        values = self._whole(cells, "round")
-        rounds = values - (min(1, values.min()) if self.first is None else self._first(0))
+        values, first = self._whole(cells, "round"), self._first(0)
+        rounds = values - (min(1, values.min()) if first is None else first)
         self._check((rounds >= 0) & (rounds < MAX_LOG_ROUNDS), cells, "round")
         if self.first is None and values.min() and rounds.max() + 1 < self.sent:
             self.warnings.append(
@@ -58,30 +55,28 @@ class Clock:
         # A counter without frames wraps with them too, and 408.0 may be a frame.
         steps = (per_frame,) if per_frame else (1,) * ("." in cells[0]) + SLOTS_PER_FRAME
         cycle = next((FRAMES * n for n in steps if raw.max() < FRAMES * n), 0)
-        times = self._unwrapped(raw, cycle, bool(per_frame)) if cycle else raw
-        start = times.min() if self.first is None else self._first(per_frame)
-        start += cycle and round((times.min() - start) / cycle) * cycle
-        self._check(times >= start, cells, "slot")
-        rounds, periods, manner = self._periodic(times, start)
-
-        unit, size = (
-            ("frame", per_frame) if per_frame and not (periods % per_frame).any() else ("slot", 1)
-        )
-        shown = " or ".join(map(str, np.unique(periods // size)[:4]))
-        start %= cycle or start + 1
-        reading = (
-            f"a report every {shown} {unit}s from slot "
-            + (f"{start // per_frame}.{start % per_frame}" if per_frame else str(start))
-            + f", at {per_frame} slots a frame" * bool(per_frame and unit == "slot")
-            + manner
-            + f", across the wrap at frame {FRAMES}" * bool((times != raw).any())
-        )
-        if rounds.max() >= self.sent:
+        times = unwrapped(raw, self.trials, cycle, bool(per_frame)) if cycle else raw
+        if (start := self._first(per_frame)) is not None:
+            start += cycle and round((times.min() - start) / cycle) * cycle
+            self._check(times >= start, cells, "slot")
+        found = Schedule.fitted(times, self.trials, start, self.sent)
+        wrap = f", across the wrap at frame {FRAMES}" * bool((times != raw).any())
+        reading = found.describe(per_frame, cycle) + wrap
+        if (span := found.rounds.max() + 1) > self.sent:
             raise InputError(
-                f"with {reading}, the log spans {rounds.max() + 1} rounds, but Q has {self.sent} "
-                f"pilots; if slots wrap, keep the rows in time order, and else {_ROUND}"
+                f"with {reading}, the log spans {span} rounds, but Q has {self.sent} pilots; "
+                f"if slots wrap, keep the rows in time order, and else {_ROUND}"
             )
-        return rounds, reading
+        if start is None and (span := found.shortest_span) < self.sent:
+            self.warnings.append(
+                f"the slots of some users span {span} rounds, but there are {self.sent} pilots; "
+                "the earliest is taken for the first pilot's, so give that as --first-round"
+            )
+        if found.skips:
+            self.warnings.append(
+                f"with {reading}, users skip many pilots; if they did not, {_ROUND}"
+            )
+        return found.rounds, reading
 
     def _slots(self, cells: list[str], frames: list[str] | None) -> tuple[Array, int]:
         """Counted through, and the fewest slots in a frame that fit; 0 without frames."""
@@ -105,67 +100,10 @@ class Clock:
             return slots, 0
         return counts * per_frame + slots, per_frame
 
-    def _unwrapped(self, raw: Array, cycle: int, has_frames: bool) -> Array:
-        """A row lies near its user's last. A new user starts near the row before, or the first."""
-        interleaved = np.count_nonzero(np.diff(self.trials)) > self.trials.max()
-        last, found = dict[int, int](), [int(raw[0])]
-        for time, trial in zip(raw.tolist(), self.trials.tolist(), strict=True):
-            near = last.get(trial, found[-1 if interleaved else 0])
-            last[trial] = time + round((near - time) / cycle) * cycle
-            found.append(last[trial])
-        times, order = np.array(found[1:]), np.argsort(self.trials, kind="stable")
-        if (self._gaps(times, order) >= 0).all() or (has_frames and 2 * np.ptp(times) < cycle):
-            return times
-        if has_frames and (self._gaps(raw, order) < 0).any():
-            raise InputError(
-                f"frames wrap at {FRAMES}, so a user's rows must be in time order and less than "
-                f"{FRAMES // 2} frames apart; or else {_ROUND}"
-            )
-        return raw
-
-    def _gaps(self, times: Array, order: Array) -> Array:
-        """From each row in `order` to the next, and 0 between two users."""
-        return np.asarray(np.diff(times[order]) * (np.diff(self.trials[order]) == 0))
-
-    def _periodic(self, times: Array, start: int) -> tuple[Array, Array, str]:
-        """The first reading that the pilots suffice for, as rounds, periods and its name."""
-        trials, order = self.trials, np.lexsort((times, self.trials))
-        gaps, users = self._gaps(times, order), trials[order][1:]
-        own, starts = np.zeros(trials.max() + 1, int), np.full(trials.max() + 1, times.max())
-        np.gcd.at(own, users, gaps)
-        np.minimum.at(starts, trials, times)
-        counts, finest = np.bincount(users, gaps > 0, len(own)), np.gcd.reduce(times - start) or 1
-        common = np.gcd.reduce(own) or finest
-        each = np.where(own > 0, own, common)[trials]
-        options: list[Any] = [(finest, start)] * bool(counts.sum() < FEWEST_GAPS)
-        options += [(common, start), (each, start)] + [(each, starts[trials])] * (
-            self.first is None
-        )
-        fitting = (one for one in options if ((times - one[1]) // one[0]).max() < self.sent)
-        periods, origins = np.broadcast_arrays(*next(fitting, (common, start)), times)[:2]
-        rounds, offsets = np.divmod(times - origins, periods)
-
-        # Users at one offset vouch for each other's first pilot.
-        groups = np.unique([periods, origins + offsets], axis=1, return_inverse=True)[1].ravel()
-        np.maximum.at(spans := np.zeros(groups.max() + 1, int), groups, rounds + 1)
-        if self.first is None and spans.min() < self.sent:
-            self.warnings.append(
-                f"{'some users' * (len(spans) > 1) or 'the slots'} span {spans.min()} rounds, but "
-                f"there are {self.sent} pilots; the earliest slot is taken for the first pilot, "
-                f"so give that pilot's slot as --first-round, or {_ROUND}"
-            )
-        slower = (each != periods) & (counts[trials] >= FEWEST_GAPS)
-        if slower.any() or (gaps // periods[order][1:]).sum() > 3 * max(counts.sum(), FEWEST_GAPS):
-            self.warnings.append(
-                f"pilots are taken to go out every {periods.min()} slots, but some users report "
-                f"less often; unless they missed those pilots, {_ROUND}"
-            )
-        if np.ptp(origins):
-            return rounds, periods, ", each user from its own first report"
-        return rounds, periods, f", at offsets up to {offsets.max()} slots" * bool(offsets.any())
-
-    def _first(self, per_frame: int) -> int:
-        frame, point, slot = str(self.first).partition(".")
+    def _first(self, per_frame: int) -> int | None:
+        if self.first is None:
+            return None
+        frame, point, slot = self.first.partition(".")
         if bool(point) != bool(per_frame):
             form = "FRAME.SLOT, such as 408.9" if per_frame else "a whole number"
             raise InputError(f"for this log --first-round is {form}, not {self.first}")
