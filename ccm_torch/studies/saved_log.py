@@ -6,7 +6,7 @@ from pathlib import Path
 from ccm_torch.core.limits import MAX_FILE_BYTES, check_limit
 from ccm_torch.core.options import as_flag
 from ccm_torch.methods.settings import ArraySettings, CentreSettings, ReportSettings
-from ccm_torch.simulation.scenario import Scenario
+from ccm_torch.simulation.scenario import Scenario, settings_read
 
 _PASSED_ON = (*ReportSettings.options(), *CentreSettings.options(), "seed", "chains", "site")
 
@@ -20,7 +20,8 @@ def check_log_size(scenario: Scenario, trials: int) -> None:
 def estimate_command(scenario: Scenario, table: Path, arrays: Path) -> str:
     """It tells the method all that the study did, but for a history."""
     settings, subbands = scenario.settings, scenario.reported_subbands
-    given = {name: value for name, value in settings.changed().items() if name in _PASSED_ON}
+    read = settings_read(scenario.method, settings) | {"seed"}
+    given = {name: x for name, x in settings.changed().items() if name in read & {*_PASSED_ON}}
     given |= {name: getattr(settings, name) for name in ArraySettings.options()}
     given |= {
         "subbands": subbands,
@@ -31,6 +32,6 @@ def estimate_command(scenario: Scenario, table: Path, arrays: Path) -> str:
         for name, value in given.items()
         if value is not None
     ]
-    flags += ["--no-best-sector"] * (not settings.chose_sector)
+    flags += ["--no-best-sector"] * ("best_sector" in read and not settings.chose_sector)
     files = [str(table), "--pilots", str(arrays), "--out", "estimate.npz"]
     return shlex.join(["ccm", "estimate", *files, "--method", scenario.method, *flags])

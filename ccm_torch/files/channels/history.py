@@ -57,7 +57,7 @@ def read_history(
         warnings += ["the history names other users, and is taken in order"] * bool(known and names)
     else:
         raise InputError(
-            f"--history {path} holds {count} trials, not {trials}{' or 1' * (trials > 1)}; "
+            f"--history needs {trials}{' or 1' * (trials > 1)} trials, but read {file.reading}; "
             "if an axis holds snapshots, call it 'round' in --history-axes"
         )
     covariance = torch.tensor(history).expand(trials, -1, -1)

@@ -48,3 +48,8 @@ def pmi_fields(found: Collection[str]) -> list[str]:
     """The single index, or else its parts, or else the packed x1 with i2."""
     parts = ("x1", "i2") if "x1" in found and "i11" not in found else PMI_PARTS
     return ["pmi"] if "pmi" in found else [part for part in parts if part in found]
+
+
+def cqi_field(found: Collection[str], indexed: bool) -> str:
+    """With a CQI table, indices go before gains."""
+    return next(field for field in ("cqiindex",) * indexed + CQI_FIELDS if field in found)

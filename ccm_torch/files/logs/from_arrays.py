@@ -6,7 +6,7 @@ from ccm_torch.core.errors import InputError
 from ccm_torch.files.containers.arrays import Array, ArrayFile
 from ccm_torch.files.containers.tables import column_name
 from ccm_torch.files.logs.columns import Columns
-from ccm_torch.files.logs.fields import CQI_FIELDS, PMI_PARTS, field_places, pmi_fields
+from ccm_torch.files.logs.fields import CQI_FIELDS, PMI_PARTS, cqi_field, field_places, pmi_fields
 
 _PLACING = ("trial", "rnti", "round", "frame", "slot")
 
@@ -16,7 +16,7 @@ def _fields(file: ArrayFile) -> tuple[dict[str, Array], dict[str, str]]:
     keys = [*file.variables, *file.uneven]
     names, named = [column_name(key.rpartition("/")[2]) for key in keys], {}
     for field, (place, *others) in field_places(names).items():
-        if field in _PLACING:
+        if field in _PLACING or (field == "subbandcqi" != names[place]):  # cqi_offset may be in dB
             continue
         for twin in (keys[other] for other in others if names[other] == names[place]):
             raise InputError(f"{keys[place]} and {twin} could each be the {field}")
@@ -33,9 +33,9 @@ def _fields(file: ArrayFile) -> tuple[dict[str, Array], dict[str, str]]:
     return found, named
 
 
-def array_reports(file: ArrayFile) -> Columns:
+def array_reports(file: ArrayFile, indexed: bool) -> Columns:
     found, named = _fields(file)
-    cqi_name = next(name for name in ("cqi", "cqiindex", "cqidb") if name in found)
+    cqi_name = cqi_field(found, indexed)
     cqi, names = _members(found[cqi_name]), pmi_fields(found)
     fits = {name: _by_subband(found[name], cqi) for name in (*names, "subbandcqi") if name in found}
     by_subband = {name: ways[-1] for name, ways in fits.items() if ways}

@@ -21,7 +21,7 @@ from ccm_torch.files.containers.table_cells import (
 )
 from ccm_torch.files.containers.tables import Table, read_table
 from ccm_torch.files.logs.columns import Columns
-from ccm_torch.files.logs.fields import CQI_FIELDS, field_places, is_report, pmi_fields
+from ccm_torch.files.logs.fields import cqi_field, field_places, is_report, pmi_fields
 from ccm_torch.files.logs.from_lines import labelled_table
 from ccm_torch.files.logs.row_places import lines_by_place, trial_indices
 from ccm_torch.files.logs.settings import LogSettings
@@ -39,10 +39,9 @@ def read_report_table(path: Path) -> Table:
 
 
 def table_reports(table: Table, reading: LogSettings, sent: int) -> Columns:
-    """On so many pilots. With a CQI table, a column of CQI indices goes before one of gains."""
+    """`sent` is the number of pilots."""
     places, warnings = _places(table, reading.reported_subbands == 1), list[str]()
-    preferred = ("cqiindex", *CQI_FIELDS) if reading.cqi_table else CQI_FIELDS
-    cqi_column = next(column for column in preferred if column in places)
+    cqi_column = cqi_field(places, bool(reading.cqi_table))
     user, time = (
         next((c for c in pair if c in places), "")
         for pair in (("trial", "rnti"), ("round", "slot"))

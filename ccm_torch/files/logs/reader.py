@@ -64,7 +64,7 @@ def read_log(path: Path, reading: LogSettings) -> Log:
         if isinstance(file, Table):
             reports = table_reports(file, reading, pilot_count(stored, reading.pilot_axes))
         else:
-            reports = array_reports(file)
+            reports = array_reports(file, bool(reading.cqi_table))
         return _checked_log(stored, reports, reading)
     except InputError as error:  # a doubtful reading may be the cause
         doubts = "".join(f"; note that {one}" for one in (reports.warnings if reports else ()))
