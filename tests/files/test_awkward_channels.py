@@ -1,5 +1,6 @@
 """Channel files in the layouts of real tools."""
 
+import re
 from pathlib import Path
 
 import h5py
@@ -143,3 +144,74 @@ def test_a_blocked_user_is_skipped_with_its_history_and_counted():
             rounds=1,
         )
     np.testing.assert_allclose(results["uplink"]["beam_precision"], np.ones((4, 1)))
+
+
+CELLS = few_paths(12).numpy().reshape(3, 4, 32)
+RATES = {"methods": "perfect", "rounds": 1, "cell_users": 4}
+
+
+def test_cells_are_never_mixed_or_shifted():
+    expected = study(CELLS, "drop,user,antenna", **RATES)["perfect"]["user_rate"]
+    turned = CELLS.transpose(1, 2, 0)
+    np.testing.assert_allclose(
+        study(turned, "user,antenna,cell", **RATES)["perfect"]["user_rate"], expected
+    )
+    with pytest.warns(UserWarning, match="may mix drops"):
+        study(turned[:3], "user,antenna,drop", **RATES | {"cell_users": 3})
+    with pytest.raises(InputError, match="has 4 users"):
+        study(CELLS, "cell,user,antenna", **RATES | {"cell_users": 3})
+    blocked = CELLS * (np.arange(12) != 1).reshape(3, 4, 1)
+    for axes in ("cell,user,antenna", "drop,user,antenna"):
+        with pytest.warns(UserWarning, match="the 3 other users of their cells"):
+            np.testing.assert_allclose(
+                study(blocked, axes, **RATES)["perfect"]["user_rate"], expected[4:]
+            )
+
+
+def test_antennas_may_lie_on_several_axes():
+    np.save("a.npy", H.reshape(5, 2, 2, 8, 2).transpose(2, 0, 3, 1, 4))
+    assert_same(read("a.npy", axes="antenna,trial,antenna,ue,antenna"), H)
+    with pytest.raises(InputError, match="call each 'antenna'"):
+        read("a.npy")
+    with pytest.raises(InputError, match="not 2 × 8"):
+        read("a.npy", axes="antenna,trial,antenna,ue,round")
+
+
+@pytest.mark.parametrize(
+    ("shape", "kind", "suggestion"),
+    [
+        ((6, 32, 8, 2), np.real, "trial,antenna,subcarrier,part"),
+        ((4, 6, 2, 32), np.array, "trial,round,ue,antenna"),
+    ],
+)
+def test_each_suggested_reading_can_be_given(shape, kind, suggestion):
+    np.save("a.npy", kind(rayleigh(1, 1, np.prod(shape)).numpy().reshape(shape)))
+    with pytest.raises(InputError, match=suggestion) as refusal:
+        read("a.npy")
+    for axes in re.findall(r"--axes (\S+)", str(refusal.value)):
+        assert f"as ({axes.replace(',', ', ')})" in read("a.npy", axes=axes).reading
+
+
+def test_few_samples_snapshots_and_one_flat_channel_are_warned_of():
+    np.save("a.npy", rayleigh(6, 32, 125).numpy())
+    assert "--axes trial,antenna,subcarrier" in read("a.npy").warnings[0]
+    np.save("a.npy", H[0, :1].T * np.ones(100))
+    assert "nearly alike" in read("a.npy").warnings[-1]
+    with pytest.warns(UserWarning, match="tracker follows motion"):
+        study(H, None, methods="tracker", rounds=1)
+
+
+def test_netcdfs_packed_numbers_and_gaps():
+    with h5py.File("a.nc", "w") as file:
+        file["tx"] = np.zeros(32, "f4")
+        file["tx"].attrs["NAME"] = np.bytes_(
+            "This is a netCDF dimension but not a netCDF variable."
+        )
+        for name, part in (("H_real", H.real), ("H_imag", H.imag)):
+            file[name] = np.round((part - 0.25) * 1e8).astype("i4")
+            file[name].attrs.update(scale_factor=[1e-8], add_offset=[0.25], _FillValue=[7])
+    assert_same(read("a.nc"), H)
+    with h5py.File("a.nc", "a") as file:
+        file["H_real"][3, 0, 0] = 7
+    with pytest.raises(InputError, match=r"trial 3 .* NaN"):
+        read("a.nc")

@@ -7,7 +7,7 @@ import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ccm_torch import InputError
+from ccm_torch import InputError, run_study
 from tests.support import few_paths, read_log, record
 
 LOG = record("baseline", few_paths(2), 3)
@@ -110,3 +110,44 @@ def test_fuzzed_tables_end_in_a_result_or_a_clear_refusal(edits):
     else:
         assert log.feedback.cqi.isfinite().all() and (log.feedback.cqi > 0).all()
         assert ((log.feedback.pmi >= 0) & (log.feedback.pmi < 256)).all()
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["1,234.5", "2,000", "987"],
+        ["1.234,5", "2.000", "987"],
+        ["1\xa0234,5", "2\u202f000", "987"],
+        ["1'234.5", "“2000”", "'987'"],
+    ],
+)
+def test_thousands_are_read_where_the_column_shows_them(cells):
+    log = read("trial;pmi;cqi\n" + "".join(f"{k};0;{cell}\n" for k in (0, 1) for cell in cells))
+    assert log.feedback.cqi[0].tolist() == [1234.5, 2000, 987]
+
+
+def test_a_mark_that_may_group_thousands_is_named_with_its_cell():
+    assert "row 2: the point in '1.234'" in read("trial;pmi;cqi\n0;0;1.234\n1;0;987").warnings[0]
+    book = openpyxl.Workbook()
+    for row in (["trial", "pmi", "cqi"], [0, 0, "1,234"], [1, 0, 0.5]):
+        book.active.append(row)
+    book.save("log.xlsx")
+    assert "the comma in '1,234'" in read(None, "log.xlsx").warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("trials = 1,000", "'trials = 1,000'.*thousands"),
+        ('trials = "1 000"', "'1 000'.*thousands"),
+        ("trials = 1.000", "never thousands"),
+        ("trials\xa0= 10", "trials.xa0= 10.*no-break"),
+        ("trials = “10”", "straight quotes"),
+        ("site = 'site.toml'", "'0.5'; write it without quotes"),
+    ],
+)
+def test_a_study_or_site_file_names_the_text_and_the_cause(text, cause):
+    Path("site.toml").write_text('[tracker]\ndoppler_gain = "0.5"')
+    Path("study.toml").write_text(text, encoding="utf-8")
+    with pytest.raises(InputError, match=cause):
+        run_study("study.toml")
