@@ -21,8 +21,8 @@ class RunError(RuntimeError):
 
 def number_hint(text: object) -> str:
     """Why text that a reader would take for a number is none."""
-    if re.search(r"\d([\s'’,]|\.\d+\.)\d", str(text)):
-        return "; write a number with a decimal point, and no thousands separator"
+    if re.search(r"(^|=)[\s\"']*[+-]?\d+([\s'’,]|\.\d+[.,])\d[\d\s'’.,\"]*$", str(text)):
+        return "; give one number, with no comma and no thousands separator"
     if re.search(r"[^\S \t\n]", str(text)):
         return "; it has a no-break space, which must be an ordinary one"
     return "; only straight quotes will do" if re.search("[“”„‘’]", str(text)) else ""

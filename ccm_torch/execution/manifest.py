@@ -107,7 +107,7 @@ class Manifest:
             if any(_decides(name, other))
         ]
         found += [f"{name}: not set there" for name in new]
-        return found or ["a file's content has changed"]
+        return found or ["a file's content has changed, or which of its trials are used"]
 
 
 def _decides(name: str, manifest: Manifest) -> list[Any]:

@@ -1,8 +1,6 @@
 """One block of one scenario: the Monte-Carlo loop."""
 
-import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -110,10 +108,7 @@ def play(
 
 def _start(scenario: Scenario, track: Track, channel: Tensor) -> Loop:
     assert scenario.pairing is not None
-    settings, history = scenario.settings, scenario.historical_covariance(track.trials)
-    if settings.normalisation == "frobenius" and not (settings.trace_bound or settings.cqi_table):
-        # The paper's b = N_U needs rank C ≤ N_U; √N_A bounds the trace at any rank.
-        settings = replace(settings, trace_bound=scenario.rank or math.sqrt(scenario.panel.size))
+    settings, history = scenario.told_settings, scenario.historical_covariance(track.trials)
     sectors = sector_pilots(scenario.panel, scenario.ports).to(track.device)
     sharing = settings.users_per_pilot
     first_pilot = best_sector(channel.unflatten(0, (-1, sharing)).flatten(1, 2), sectors)

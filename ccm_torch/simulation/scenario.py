@@ -1,5 +1,6 @@
 """One method on one source of channels, with everything that playing it takes."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -66,6 +67,15 @@ class Scenario:
             return self.settings.subbands
         able = self.abilities.takes_subbands or self.method in ("type1", "perfect")
         return self.settings.reported_subbands if able else None
+
+    @property
+    def told_settings(self) -> TrialSettings:
+        """With the trace bound that the normalisation implies."""
+        settings = self.settings
+        if settings.normalisation != "frobenius" or settings.trace_bound or settings.cqi_table:
+            return settings
+        # The paper's b = N_U needs rank C ≤ N_U; √N_A bounds the trace at any rank.
+        return replace(settings, trace_bound=self.rank or math.sqrt(self.panel.size))
 
     def track(self, trials: range, device: torch.device) -> Track:
         return Track(self.source, trials, self.rounds, device, self.settings.subbands)

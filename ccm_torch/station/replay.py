@@ -171,5 +171,5 @@ def estimate_from_log(recording: LogReplay, device: torch.device) -> dict[str, A
     for name in results.keys() & {"beam", "subband_beams"}:
         results[name] = results[name][..., back]
     if not log.batched:
-        return {name: values[0] for name, values in results.items()}
+        results = {name: values[0] for name, values in results.items()}
     return results | ({"trial": np.array(log.trial_names)} if log.trial_names else {})

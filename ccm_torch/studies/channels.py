@@ -149,10 +149,8 @@ def _file(settings: Study, opened: dict[tuple[Any, ...], ChannelFile]) -> Channe
     if key not in opened:
         opened[key] = read_channel_file(path, panel_of(settings), **reading)
     file, users = opened[key], settings.cell_users or 1
-    if file.cell_size and file.cell_size % users:
-        raise InputError(
-            f"--cell-users is {users}, but a cell of {path} has {file.cell_size} users"
-        )
+    if file.group and file.group % users and "cell" in (settings.axes or "").lower():
+        raise InputError(f"--cell-users is {users}, but a cell of {path} has {file.group} users")
     kept = _in_whole_cells(file.kept, users)
     if not kept.any():
         raise InputError(f"each cell of {path} has a user who is all zero")
@@ -198,17 +196,28 @@ def _skipped(file: ChannelFile, kept: Array) -> Iterator[str]:
         )
 
 
+def _mixes_drops(axes: str | None) -> bool:
+    """Whether neighbouring trials may be of different drops, rather than the users of one."""
+    words = re.findall(r"\w+", (axes or "").lower())
+    trials = [word for word in words if role_of(word) == "trial"]
+    return len(trials) > 1 and "user" not in trials[-1] and "cell" not in map(role_of, words)
+
+
 def _cell_warnings(file: ChannelFile, settings: Study) -> Iterator[str]:
-    users, words = settings.cell_users or 1, re.findall(r"\w+", (settings.axes or "").lower())
-    trial_words = [word.removesuffix("s") for word in words if role_of(word) == "trial"]
-    if users == 1 or file.cell_size:
-        return
-    if len(trial_words) > 1 and trial_words[-1] != "user":
+    users = settings.cell_users or 1
+    if settings.history_axes and _mixes_drops(settings.history_axes) != _mixes_drops(settings.axes):
         yield (
-            f"a cell is {users} neighbours on the last trial axis, '{trial_words[-1]}', so it may "
+            "the history's users may come in another order than the channels'; "
+            "call the axis of the drops 'cell' in both --axes and --history-axes"
+        )
+    if users == 1:
+        return
+    if file.group and (file.group % users or _mixes_drops(settings.axes)):
+        yield (
+            f"a cell is {users} neighbours on the last trial axis, of {file.group}, so it may "
             "mix drops; in --axes, call the axis of the drops 'cell'"
         )
-    elif not words and file.ue_antennas == users:
+    elif not settings.axes and file.ue_antennas == users:
         yield (
             f"the axis of {users} is taken for UE antennas; if it holds a cell's users, "
             "name the axes, such as --axes cell,user,antenna"

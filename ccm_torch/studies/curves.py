@@ -134,7 +134,11 @@ def _curve(entry: str, point: dict[str, Any], settings: Study, channels: Channel
     trials = settings.trials or channels.count or DEFAULT_TRIALS
     rounds = settings.rounds or channels.rounds or DEFAULT_ROUNDS
     if channels.count and trials > channels.count:
-        raise InputError(f"--trials is {trials}, but {settings.channels} has {channels.count}")
+        blocked = channels.kept is not None and not channels.kept.all()
+        left = ", once blocked users and their cells are skipped" * blocked
+        raise InputError(
+            f"--trials is {trials}, but {settings.channels} has {channels.count}{left}"
+        )
     if channels.rounds and rounds > channels.rounds:
         raise InputError(
             f"--rounds is {rounds}, but the {channels.rounds + 1} snapshots of {settings.channels} "

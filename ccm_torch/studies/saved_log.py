@@ -19,7 +19,7 @@ def check_log_size(scenario: Scenario, trials: int) -> None:
 
 def estimate_command(scenario: Scenario, table: Path, arrays: Path) -> str:
     """It tells the method all that the study did, but for a history."""
-    settings, subbands = scenario.settings, scenario.reported_subbands
+    settings, subbands = scenario.told_settings, scenario.reported_subbands
     read = settings_read(scenario.method, settings) | {"seed"}
     given = {name: x for name, x in settings.changed().items() if name in read & {*_PASSED_ON}}
     given |= {name: getattr(settings, name) for name in ArraySettings.options()}

@@ -182,6 +182,7 @@ def test_antennas_may_lie_on_several_axes():
     [
         ((6, 32, 8, 2), np.real, "trial,antenna,subcarrier,part"),
         ((4, 6, 2, 32), np.array, "trial,round,ue,antenna"),
+        ((6, 40, 32), np.array, "trial,round,antenna"),
     ],
 )
 def test_each_suggested_reading_can_be_given(shape, kind, suggestion):
@@ -215,3 +216,24 @@ def test_netcdfs_packed_numbers_and_gaps():
         file["H_real"][3, 0, 0] = 7
     with pytest.raises(InputError, match=r"trial 3 .* NaN"):
         read("a.nc")
+
+
+def test_drops_beside_cells_and_a_history_in_another_order():
+    expected = study(CELLS, "cell,user,antenna", **RATES)["perfect"]["user_rate"]
+    found = study(CELLS.transpose(1, 2, 0)[:, :, None], "user,antenna,cell,drop", **RATES)
+    np.testing.assert_allclose(found["perfect"]["user_rate"], expected)
+    with pytest.warns(UserWarning, match="may mix drops"):
+        study(CELLS, "drop,user,antenna", **RATES | {"cell_users": 3})
+    past = {"history": "channels.npy", "history_axes": "user,antenna,drop", "methods": "uplink"}
+    with pytest.warns(UserWarning, match="another order"):
+        study(CELLS.transpose(1, 2, 0), "user,antenna,cell", rounds=1, **past)
+
+
+def test_only_logs_and_netcdf_have_gaps():
+    scipy.io.savemat("a.mat", {"H": cells([H[0], np.zeros((0, 0))])})
+    with pytest.raises(InputError, match="leave out empty ones"):
+        read("a.mat")
+    with h5py.File("a.h5", "w") as file:
+        file["H"] = H.real * (np.arange(32) > 0)
+        file["H"].attrs["_FillValue"] = 0
+    assert_same(read("a.h5"), H.real * (np.arange(32) > 0))

@@ -43,7 +43,7 @@ def test_an_estimate_is_a_history_and_meets_users_by_name(ccm, out):
     )
     in_order, named = read(out, 2).covariance, read(out, 3, ("b", "new", "4e21"))
     assert torch.equal(named.covariance[[2, 0]], in_order) and not named.covariance[1].any()
-    assert "1 of 3 histories are all zero" in named.warnings[-1]
+    assert "does not name new" in named.warnings[-2]
 
 
 @pytest.mark.parametrize("conjugated", [False, True])

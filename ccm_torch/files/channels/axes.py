@@ -30,7 +30,10 @@ def role_of(word: str) -> str:
 
 def parse_axes(text: str, shape: tuple[int, ...], antennas: int) -> Axes:
     """A role per axis. Axes of length 1 may be left out."""
-    words = [role_of(word.strip()) for word in text.lower().split(",")]
+    given = [word.strip() for word in text.lower().split(",")]
+    words = [*map(role_of, given)]
+    if "cell" in words and {"user", "users"} & set(given):  # then each drop has its own cells
+        words = ["cell" if role_of(x) == "trial" and "user" not in x else role_of(x) for x in given]
     for word in words:
         if word not in ROLES:
             raise unknown_name("axis", word, ROLES)
@@ -82,6 +85,7 @@ def guess_axes(array: Array, antennas: int, from_matlab: bool, stacked: bool = F
             f"cannot tell what the axes of shape {array.shape} are; name them with --axes, from: "
             + ", ".join(ROLES[:-1])
         )
+    readings.sort(key=lambda reading: reading[-1 if from_matlab else 0] != "trial")
     raise InputError(
         f"shape {array.shape} can be read in more than one way: {suggestions(array, readings)}"
     )

@@ -49,16 +49,18 @@ def read_history(
     history = np.zeros((count + 1, panel.size, panel.size), complex)  # the last is for strangers
     history[:-1][file.kept] = rows.conj().mT @ rows
     warnings, reading = [*map(_own_flags, file.warnings)], file.reading
-    known = dict(zip(file.trial_names, range(count), strict=False))
-    if known.keys() & set(names):
-        history, reading = history[[known.get(n, count) for n in names]], f"{reading}, by name"
+    known = {name.casefold(): place for place, name in enumerate(file.trial_names[:count])}
+    if (places := [known.get(name.casefold(), count) for name in names]) and min(places) < count:
+        history, reading = history[places], f"{reading}, by name"
+        strangers = [name for name, place in zip(names, places, strict=True) if place == count]
+        warnings += [f"the history does not name {', '.join(strangers[:8])}"] * bool(strangers)
     elif count in (1, trials) or (at_least and count > trials):
         history = history[: min(count, trials)]
         warnings += ["the history names other users, and is taken in order"] * bool(known and names)
     else:
         raise InputError(
             f"--history needs {trials}{' or 1' * (trials > 1)} trials, but read {file.reading}; "
-            "if an axis holds snapshots, call it 'round' in --history-axes"
+            + ("it names other users" if known else _own_flags("name any 'round' in --axes"))
         )
     covariance = torch.tensor(history).expand(trials, -1, -1)
     return History(covariance, (*warnings, *_absences(covariance)), reading, file.digest)

@@ -36,7 +36,7 @@ class ChannelFile:
     digest: str  # of the numbers as stored, which no library version or processor changes
     reading: str  # how the file was understood
     warnings: tuple[str, ...]
-    cell_size: int | None  # trials in each entry of the axis 'cell'
+    group: int | None  # trials in a cell, or else on the last of several trial axes
     trial_names: tuple[str, ...]  # in the output of `ccm estimate`
 
 
@@ -58,6 +58,8 @@ def read_channel_file(
     try:
         shape, stored = array.shape, _roles(file, name, delays, axes, panel.size)
         array, roles = joined(array, stored, panel.size)
+        if delays is not None and delays.shape == shape:
+            delays = joined(delays, stored, panel.size)[0]
         if bandwidth_hz and "path" not in roles:
             raise InputError("--bandwidth-mhz applies only to a model, or to paths with delays")
         response = (
@@ -82,6 +84,7 @@ def read_channel_file(
     order = panel.reordering(antenna_order)
     stacked = covariances or factors.shape[2] == subcarriers * rows
     cells = math.prod(size for size, role in zip(shape, stored, strict=True) if role == "cell")
+    sizes = [size for size, role in zip(shape, stored, strict=True) if role == "trial" and size > 1]
     reading = (
         f"{path.name}: '{name}' {shape} as ({', '.join(stored)}): {len(values)} "
         + ("covariances" if covariances else f"channels to {rows} UE antennas")
@@ -95,7 +98,7 @@ def read_channel_file(
     warnings = [
         *layout_warnings(first, panel, antenna_order),
         *axes_warnings(name, array, roles, not axes),
-        *(() if axes or name in file.stacked else trial_warnings(first)),
+        *(() if axes or name in file.stacked else trial_warnings(first, covariances)),
     ]
     if delays is not None and not axes and "path" not in roles:
         warnings.append("the file has delays; if an axis holds paths, call it 'path' in --axes")
@@ -110,7 +113,7 @@ def read_channel_file(
         digest=hashlib.sha256(b"".join(part.tobytes() for part in used)).hexdigest(),
         reading=reading,
         warnings=tuple(warnings),
-        cell_size=len(kept) // cells if "cell" in roles else None,
+        group=len(kept) // cells if "cell" in roles else sizes[-1] if sizes[1:] else None,
         trial_names=file.trial_names,
     )
 
@@ -149,7 +152,7 @@ def _cure(arrays: Collection[Array], antennas: int) -> str:
     return (
         f"if its rows are flattened, reshape them so that the {antennas} antennas have an axis; "
         * flat
-        + "if the antennas lie on several axes, call each 'antenna' in --axes; "
+        + "if a channel's antennas lie on several axes, call each 'antenna' in --axes; "
         * any(_is_spread(array, antennas) for array in arrays)
         + "for another array size set --panel"
     )
@@ -173,7 +176,7 @@ def _only_candidate(file: ArrayFile, antennas: int, named_axes: bool) -> str:
     if not fitting and file.uneven:
         raise InputError(
             f"{file.path}: the members of '{file.uneven[0]}' differ in shape; "
-            "cut them to one, such as that of the shortest track"
+            "leave out empty ones, and cut tracks to the shortest"
         )
     if not fitting:
         raise InputError(

@@ -10,6 +10,7 @@ from ccm_torch.nr.panel import ANTENNA_ORDERS, Panel
 
 SAMPLE = 100  # trials that are looked at
 ALIKE = 0.9  # of neighbouring trials; independent users stay far below
+FLAT = 0.98  # and independent fades of one line of sight stay below this
 
 
 def axes_warnings(name: str, array: Array, axes: Axes, guessed: bool) -> Iterator[str]:
@@ -32,11 +33,13 @@ def axes_warnings(name: str, array: Array, axes: Axes, guessed: bool) -> Iterato
         )
 
 
-def trial_warnings(factors: Array) -> Iterator[str]:
+def trial_warnings(factors: Array, covariances: bool) -> Iterator[str]:
     if len(factors) > 4:
         sample = _sample(factors)
-        shapes = _sample(sample.conj().mT @ sample)
-        if np.median((shapes[1:] * shapes[:-1].conj()).real.sum((1, 2))) > ALIKE:
+        shapes = _sample(sample.conj().mT @ sample).reshape(len(sample), -1)
+        likeness = (shapes @ shapes.conj().T).real
+        usual = min(np.median(likeness[0]) + 0.01, np.inf if covariances else FLAT)
+        if np.median(likeness.diagonal(1)) > max(ALIKE, usual):
             yield (
                 "neighbouring trials are nearly alike; "
                 "if they are subcarriers or rounds, give --axes"

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ccm_torch.core.errors import InputError, unknown_name
 from ccm_torch.core.limits import MAX_FILE_BYTES, check_limit
 from ccm_torch.files.atomic import atomic_write
-from ccm_torch.files.containers.nested import PARTS, leaves
+from ccm_torch.files.containers.nested import PARTS, Leaf, leaves
 from ccm_torch.files.containers.text import check_file, check_unpacked_size
 
 Array = NDArray[Any]
@@ -59,8 +59,11 @@ class ArrayFile:
         return ", ".join(shapes[:10]) or "no numeric array"
 
 
-def read_arrays(path: Path) -> ArrayFile:
-    """Real and imaginary parts that were stored apart are joined under their common name."""
+def read_arrays(path: Path, gaps: bool = False) -> ArrayFile:
+    """Real and imaginary parts that were stored apart are joined under their common name.
+
+    With `gaps` a collection's empty members are NaN, and else they make it uneven.
+    """
     check_file(path, MAX_FILE_BYTES)
     suffix = path.suffix.lower()
     if suffix not in ARRAY_SUFFIXES:
@@ -68,7 +71,7 @@ def read_arrays(path: Path) -> ArrayFile:
     try:
         _refuse_other_formats(path)
         content, writer = _read(path, suffix)
-        found = list(leaves("", content))
+        found = [Leaf(x.name, None) if x.gaps and not gaps else x for x in leaves("", content)]
     except InputError:
         raise
     except Exception as error:  # each library has its own zoo of errors for a damaged file

@@ -10,7 +10,7 @@ import numpy as np
 from ccm_torch.core.limits import MAX_FILE_BYTES, check_limit
 
 MAX_DEPTH = 16  # links and references may form a loop
-_NETCDF = {"_FillValue": np.nan, "scale_factor": 1, "add_offset": 0}  # how it packs numbers
+_NETCDF = {"_FillValue": np.float64(15 * 2.0**119), "scale_factor": 1, "add_offset": 0}  # defaults
 
 
 def read_hdf5(path: Path) -> tuple[dict[str, Any], str]:
@@ -34,6 +34,7 @@ def _is_octave_variable(item: Any) -> bool:
 class _Reader:
     def __init__(self, file: Any, path: Path, reversed_axes: bool) -> None:
         self.file, self.path, self.reversed_axes, self.size = file, path, reversed_axes, 0
+        self.netcdf = path.suffix.lower() in (".nc", ".nc4")
 
     def content(self, item: Any, depth: int) -> Any:
         check_limit(f"levels in {self.path}", depth, MAX_DEPTH)
@@ -70,7 +71,7 @@ class _Reader:
         if item.dtype.hasobject:
             return None
         array = np.asarray(item[()])
-        if array.dtype.kind in "iuf" and item.attrs.keys() & _NETCDF.keys():
+        if array.dtype.kind in "iuf" and self.netcdf:
             fill, scale, offset = (np.ravel(item.attrs.get(*one))[0] for one in _NETCDF.items())
             array = np.where(array == fill, np.nan, array * float(scale) + float(offset))
         # Both store their axes reversed. Left so, a covariance would turn into its conjugate.

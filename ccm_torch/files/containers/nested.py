@@ -18,6 +18,7 @@ class Leaf:
     name: str
     array: Array | None  # None for a collection whose members differ in shape
     stacked: bool = False  # its first axis runs over a collection
+    gaps: bool = False  # some members were empty
 
 
 def leaves(name: str, value: Any) -> Iterator[Leaf]:
@@ -59,4 +60,4 @@ def _stacked(name: str, members: list[Any]) -> Iterator[Leaf]:
             blank = np.broadcast_to(np.nan, shape)
             arrays: list[Any] = [parts.get(place, blank) for place in range(len(members))]
             check_limit(f"bytes of '{key}'", 8 * blank.size * len(members), MAX_FILE_BYTES)
-            yield Leaf(key, np.stack(arrays), stacked=True)
+            yield Leaf(key, np.stack(arrays), stacked=True, gaps=len(parts) < len(members))

@@ -40,7 +40,7 @@ def field_places(names: list[str]) -> dict[str, list[int]]:
 
 
 def is_report(names: list[str]) -> bool:
-    found = field_places(names).keys() if any("cqi" in name for name in names) else set()
+    found = field_places(names).keys()
     return bool(found & {"pmi", "i11", "i2"} and found & set(CQI_FIELDS))
 
 

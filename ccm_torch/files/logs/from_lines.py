@@ -1,6 +1,7 @@
 """Reports among a base station's other log lines, as `CQI 7, PMI (15,0)` or `cqi=7 pmi=3`."""
 
 import re
+from functools import cache
 from pathlib import Path
 
 from ccm_torch.core.limits import MAX_TABLE_BYTES
@@ -15,12 +16,12 @@ _PACKED = re.compile(r"\bpmi[ =:]+\((\d+), ?(\d+)\)", re.I)
 
 
 def labelled_table(path: Path) -> Table | None:
-    reports = []
+    reports, suffices = [], cache(lambda titles: is_report([*map(column_name, titles)]))
     for line, text in enumerate(read_text(path, MAX_TABLE_BYTES).split("\n"), 1):
         if "cqi" in text.lower():
             pairs = _PAIR.findall(_PACKED.sub(r"pmi_x1=\1 pmi_x2=\2", text))
-            if is_report([column_name(name) for name, _ in pairs]):
-                reports.append((line, dict(pairs)))
+            if suffices(tuple(report := dict(pairs))):
+                reports.append((line, report))
     titles = list(dict.fromkeys(name for _, report in reports for name in report))
     rows = [(line, [report.get(name, "") for name in titles]) for line, report in reports]
     # One such line may be the title of a table.

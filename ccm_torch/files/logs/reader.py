@@ -55,7 +55,7 @@ class Log:
 def read_log(path: Path, reading: LogSettings) -> Log:
     if (suffix := path.suffix.lower()) not in (suffixes := TABLE_SUFFIXES + ARRAY_SUFFIXES):
         raise InputError(f"{path}: cannot read '{suffix}' logs, only {', '.join(suffixes)}")
-    file = read_report_table(path) if suffix in TABLE_SUFFIXES else read_arrays(path)
+    file = read_report_table(path) if suffix in TABLE_SUFFIXES else read_arrays(path, gaps=True)
     source = read_arrays(Path(reading.pilots)) if reading.pilots else file
     if isinstance(source, Table):
         raise InputError(f"{path} is a table of reports; give its pilots with --pilots FILE")
