@@ -20,17 +20,26 @@ def _gaps(times: Array, users: Array, order: Array) -> Array:
 
 
 def unwrapped(slots: Array, users: Array, cycle: int, surely_wraps: bool) -> Array:
-    """A report lies near its user's last. A new user starts near the one before, or the first."""
+    """A report lies near its user's last. A new user starts near the report before its own.
+
+    Where the reports come user by user, it starts within those of the others, or near them.
+    """
     interleaved = np.count_nonzero(np.diff(users)) > users.max()
-    last, found = dict[int, int](), [int(slots[0])]
+    last, found = dict[int, int](), [first := int(slots[0])]
+    latest = first
     for slot, user in zip(slots.tolist(), users.tolist(), strict=True):
-        near = last.get(user, found[-1 if interleaved else 0])
+        middle = first + min(latest - first, 3 * cycle // 4) // 2
+        near = last.get(user, found[-1] if interleaved else middle)
         last[user] = slot + round((near - slot) / cycle) * cycle
         found.append(last[user])
+        latest = max(latest, last[user])
     times, order = np.array(found[1:]), np.argsort(users, kind="stable")
-    if (_gaps(times, users, order) >= 0).all() or (surely_wraps and 2 * np.ptp(times) < cycle):
+    rising, short = (_gaps(slots, users, order) >= 0).all(), 2 * np.ptp(times) < cycle
+    if rising and not (surely_wraps and (interleaved or short)):
+        return slots
+    if (_gaps(times, users, order) >= 0).all() or (surely_wraps and short):
         return times
-    if surely_wraps and (_gaps(slots, users, order) < 0).any():
+    if surely_wraps and not rising:
         raise InputError(
             f"frames wrap at {FRAMES}, so a user's reports must be in time order and less than "
             f"{FRAMES // 2} frames apart; or else number the rounds"
@@ -47,6 +56,7 @@ class Schedule:
     rounds: Array
     offsets: Array
     skips: bool  # whether users report far less often than `periods`, or regularly so
+    finer: int  # a shorter period that the pilots suffice for too, or 0
 
     @classmethod
     def fitted(cls, times: Array, users: Array, start: int | None, pilots: int) -> Self:
@@ -66,7 +76,8 @@ class Schedule:
         slower = (each != periods) & (counts[users] >= FEWEST_GAPS)
         sparse = (gaps // periods[order][1:]).sum() > 3 * max(counts.sum(), FEWEST_GAPS)
         rounds, offsets = np.divmod(times - origins, periods)
-        return cls(origins, periods, rounds, offsets, bool(slower.any() or sparse))
+        finer = finest < periods.min() and (times.max() - origin) // finest < pilots
+        return cls(origins, periods, rounds, offsets, bool(slower.any() or sparse), finest * finer)
 
     @property
     def shortest_span(self) -> int:

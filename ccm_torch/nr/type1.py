@@ -2,7 +2,9 @@
 
 import math
 from functools import cache
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -43,6 +45,12 @@ def pmi_ranges(layout: Panel, rank: int, mode: int) -> tuple[int, int, int, int]
     if _groups_beams(layout, rank, mode):
         return across // 2, max(down // 2, 1), offsets, 4 * co_phases
     return across, down, offsets, co_phases
+
+
+def unpacked_x1(x1: Any, i12_values: Any, i13_values: Any) -> tuple[Any, Any, Any]:
+    """i11, i12 and i13, whose bits stand in this order in the field X1 of TS 38.212."""
+    rest, i13 = np.divmod(x1, 2 ** np.ceil(np.log2(i13_values)))
+    return *np.divmod(rest, 2 ** np.ceil(np.log2(i12_values))), i13
 
 
 def codewords(layout: Panel) -> Tensor:

@@ -10,15 +10,17 @@ from torch import Tensor
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_TRIALS, check_limit
+from ccm_torch.core.linalg import hermitian, squared_norm
 from ccm_torch.core.options import Option
-from ccm_torch.files.channels.history import given_history
+from ccm_torch.files.channels.history import History, absences
+from ccm_torch.files.channels.review import SAMPLE, layout_warnings
 from ccm_torch.files.containers.arrays import Array
-from ccm_torch.methods.history import converted
+from ccm_torch.methods.history import converted, proper_spectrum
 from ccm_torch.methods.protocols import Context
 from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.nr.cqi import TOP_INDEX
 from ccm_torch.nr.feedback import Feedback
-from ccm_torch.nr.panel import MAX_RANK, panel_for
+from ccm_torch.nr.panel import MAX_RANK, Panel, panel_for
 from ccm_torch.nr.subbands import DIFFERENT_I1, invalid_subband_cqi
 from ccm_torch.nr.type1 import pmi_ranges
 
@@ -70,7 +72,7 @@ def history(
         return None, ()
     ratio = _CARRIER_RATIO.convert("history_carrier_ratio", carrier_ratio)
     panel = panel_for(pilots.shape[1], settings.panel)
-    found = given_history(
+    found = _given_history(
         matrices("historical_covariance", value, len(pilots), pilots.device), panel
     )
     return converted(found.covariance, panel, ratio), found.warnings
@@ -185,3 +187,18 @@ def _per_user(
 def _refuse(bad: Array | np.bool, problem: str) -> None:
     if bad.any():
         raise InputError(f"user {bad.argmax()}: {problem}" if bad.size > 1 else problem)
+
+
+def _given_history(covariance: Tensor, panel: Panel) -> History:
+    """From an array, with the warnings that a file would get."""
+    if covariance.shape[1:] != (panel.size, panel.size):
+        raise InputError(f"historical_covariance must be {panel.size} × {panel.size}")
+    warnings = [*absences(covariance)]
+    if (squared_norm(covariance - covariance.mH) > 1e-6 * squared_norm(covariance)).any():
+        warnings.append("historical_covariance is not Hermitian, as HᴴH would be")
+    sample = hermitian(covariance[:SAMPLE].cpu()).flatten(1)
+    sample = sample[sample.any(1)].view(torch.float64).unique(dim=0).view(covariance.dtype)
+    if len(sample):
+        values, vectors = proper_spectrum(sample.view(-1, panel.size, panel.size))
+        warnings += layout_warnings((values.sqrt()[..., None] * vectors.mH).numpy(), panel, "vhp")
+    return History(covariance, tuple(warnings))

@@ -168,7 +168,7 @@ def test_a_lost_first_report_among_offsets_is_warned_of_and_the_flag_places_it()
 
 def test_users_who_start_late_or_report_seldom_meet_their_own_pilots_only_if_they_must():
     assert_saved(log := read(slotted(lambda k, t: 500 * k + 20 * t)))
-    assert "own first report" in log.reading
+    assert "own first report" in log.reading and "too short" in log.warnings[0]
     log = read(slotted(lambda k, t: 20 * t * (1 + k % 2)), pilots=np.ones((23, 32, 8)) * 1j)
     assert log.feedback.received[1].tolist() == [1, 0] * 11 + [1] and "skip" in log.warnings[0]
 
@@ -253,3 +253,47 @@ def test_the_printed_command_reads_a_saved_log_back(ccm, flags):
         torch.testing.assert_close(found, expected, rtol=0, atol=1e-3)
     ccm("run", *size, "--methods", "type2", "--overwrite")
     assert not list(Path("r/logs").iterdir())
+
+
+@pytest.mark.parametrize("spell", [str, lambda slot: f"{slot // 10}.{slot % 10 + 1}"])
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_late_user_is_not_moved_across_a_wrap(spell, step):
+    rounds = [(0, t) for t in range(100)], [(1, t) for t in range(70, 100)]
+    report = {"pmi": 0, "cqi": 7}
+    rows = [report | {"user": k, "slot": spell(80 * t)} for own in rounds[::step] for k, t in own]
+    log = read(rows, pilots=np.ones((100, 32, 8)) * 1j)
+    assert log.feedback.received.byte().argmax(1).tolist() == [0, 70]
+
+
+def test_a_finer_period_that_fits_too_is_named_and_matlabs_pilots_are_counted():
+    rows = slotted(lambda k, t: 100 + 40 * t + 20 * (k % 2))
+    log = read(rows, pilots=np.ones((24, 32, 8)) * 1j, first_round=100)
+    assert "a pilot every 20 slots fits too" in log.warnings[0]
+    rows = [row for row in rows if row["user"] < 2]
+    log = read(rows, pilots=saved()[0]["Q"][:2].transpose(2, 3, 1, 0))
+    np.testing.assert_array_equal(log.pilots, saved()[0]["Q"][:2])
+
+
+def lines(*text):
+    Path("gnb.log").write_text("\n".join(text))
+    np.save("Q.npy", saved()[0]["Q"][0, :1])
+    return read_log(Path("gnb.log"), pilots="Q.npy")
+
+
+def test_a_line_is_read_whole_or_refused():
+    log = lines("user=alice Rank 2 pmi=3,cqi=1,234.5", 'CSI: user="ue1" Rank: 1, pmi="4" cqi=987')
+    assert log.trial_names == ("alice", "ue1") and log.feedback.ranks.tolist() == [[2], [1]]
+    assert log.feedback.cqi.tolist() == [[1234.5], [987]]
+    assert lines("pmi=3 cqi=1 234.5").feedback.cqi.item() == 1234.5
+    for line, cause in (("pmi=3 cqi=7.5 dB", "'7.5 dB'"), ("pmi=3 cqi=1 pmi=4 cqi=2", "twice")):
+        with pytest.raises(InputError, match=cause):
+            lines(line)
+
+
+def test_a_header_goes_before_lines_and_settings_are_no_reports():
+    assert_saved(read([row | {"raw": "CQI 3, PMI 2"} for row in saved()[1]]))
+    users = ("998", "999", "1,000")
+    assert read([row | {"user": users[row["user"]]} for row in saved()[1]]).trial_names == users
+    arrays = {name: x for name, x in saved()[0].items() if name != "ri"} | {"pmi": np.ones((3, 12))}
+    np.savez("log.npz", **arrays, RankIndicator=2, NumLayers=[1, 2], cqi_offset=4.0)
+    assert read_log(Path("log.npz"), cqi_table=2).feedback.ri is None

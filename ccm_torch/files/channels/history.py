@@ -1,4 +1,4 @@
-"""Users' covariances from the past, for studies, logs and stations alike."""
+"""Users' covariances from the past, from a file."""
 
 import re
 from collections.abc import Iterator
@@ -10,10 +10,7 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.errors import InputError
-from ccm_torch.core.linalg import hermitian, squared_norm
 from ccm_torch.files.channels.reader import AllZeroError, read_channel_file
-from ccm_torch.files.channels.review import SAMPLE, layout_warnings
-from ccm_torch.methods.history import proper_spectrum
 from ccm_torch.methods.settings import HistorySettings
 from ccm_torch.nr.panel import Panel
 
@@ -42,7 +39,7 @@ def read_history(
         )
     except AllZeroError:
         none = torch.zeros(1, panel.size, panel.size, dtype=torch.complex128).expand(trials, -1, -1)
-        return History(none, tuple(_absences(none)), f"{path.name}: all zero")
+        return History(none, tuple(absences(none)), f"{path.name}: all zero")
     except InputError as error:
         raise InputError(f"--history {_own_flags(str(error))}") from None
     rows, count = file.factors.reshape(len(file.factors), -1, panel.size), len(file.kept)
@@ -63,28 +60,13 @@ def read_history(
             + ("it names other users" if known else _own_flags("name any 'round' in --axes"))
         )
     covariance = torch.tensor(history).expand(trials, -1, -1)
-    return History(covariance, (*warnings, *_absences(covariance)), reading, file.digest)
+    return History(covariance, (*warnings, *absences(covariance)), reading, file.digest)
 
 
 def _own_flags(message: str) -> str:
     return re.sub("--(axes|variable)", r"--history-\1", message)
 
 
-def given_history(covariance: Tensor, panel: Panel) -> History:
-    """From an array, with the warnings that a file would get."""
-    if covariance.shape[1:] != (panel.size, panel.size):
-        raise InputError(f"historical_covariance must be {panel.size} × {panel.size}")
-    warnings = [*_absences(covariance)]
-    if (squared_norm(covariance - covariance.mH) > 1e-6 * squared_norm(covariance)).any():
-        warnings.append("historical_covariance is not Hermitian, as HᴴH would be")
-    sample = hermitian(covariance[:SAMPLE].cpu()).flatten(1)
-    sample = sample[sample.any(1)].view(torch.float64).unique(dim=0).view(covariance.dtype)
-    if len(sample):
-        values, vectors = proper_spectrum(sample.view(-1, panel.size, panel.size))
-        warnings += layout_warnings((values.sqrt()[..., None] * vectors.mH).numpy(), panel, "vhp")
-    return History(covariance, tuple(warnings))
-
-
-def _absences(covariance: Tensor) -> Iterator[str]:
+def absences(covariance: Tensor) -> Iterator[str]:
     if count := int((~covariance.flatten(1).any(1)).sum()):
         yield f"{count} of {len(covariance)} histories are all zero, so those users go without one"

@@ -33,7 +33,7 @@ def column_name(cell: str) -> str:
     return re.sub(r"[^a-z0-9]", "", cell.lower())
 
 
-def read_table(path: Path, is_header: HeaderTest, wanted: str) -> Table:
+def read_table(path: Path, is_header: HeaderTest) -> Table | None:
     """The table under the first row that `is_header`, in whichever sheet or delimiter has one."""
     check_file(path, MAX_TABLE_BYTES)
     spreadsheet = path.suffix.lower() == ".xlsx"
@@ -49,11 +49,9 @@ def read_table(path: Path, is_header: HeaderTest, wanted: str) -> Table:
             if is_header(header := [column_name(cell) for cell in cells]):
                 tables.append(Table(header, rows[index + 1 :], spreadsheet, cells))
                 break
-    if not tables:
-        raise InputError(f"{path} has no header row with {wanted}")
     if len(tables) > 1:
         raise InputError(f"{path} has {len(tables)} sheets of reports; keep one per file")
-    return tables[0]
+    return tables[0] if tables else None
 
 
 def _delimited(path: Path, is_header: HeaderTest) -> list[Rows]:

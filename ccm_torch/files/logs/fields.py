@@ -24,6 +24,7 @@ _NAMES = {
     "cqidb": "cqidb cqiindb |",
     "subbandcqi": "subbandcqi sbcqi cqioffset subbandcqioffset differentialcqi |",
 }
+SPELLINGS = " ".join(_NAMES.values()).replace("|", "").split()
 _FROM_ZERO = {f"{p}i1{k}": f"{p}i1{k + 1}" for p in ("", "pmi") for k in range(3)}
 
 

@@ -15,8 +15,17 @@ def _fields(file: ArrayFile) -> tuple[dict[str, Array], dict[str, str]]:
     """Each field's array, and its variable."""
     keys = [*file.variables, *file.uneven]
     names, named = [column_name(key.rpartition("/")[2]) for key in keys], {}
+    # Beside a CQI by its usual name, another spelling may be a setting's, unless it is per report.
+    usual = [
+        x.size
+        for x, name in zip(file.variables.values(), names, strict=False)
+        if name in CQI_FIELDS
+    ]
     for field, (place, *others) in field_places(names).items():
-        if field in _PLACING or (field == "subbandcqi" != names[place]):  # cqi_offset may be in dB
+        size = np.size(file.variables.get(keys[place], 0))
+        if field in _PLACING or (
+            names[place] not in (field, "rank") and usual and size not in usual
+        ):
             continue
         for twin in (keys[other] for other in others if names[other] == names[place]):
             raise InputError(f"{keys[place]} and {twin} could each be the {field}")
@@ -26,8 +35,6 @@ def _fields(file: ArrayFile) -> tuple[dict[str, Array], dict[str, str]]:
     found = {field: file.variables[key] for field, key in named.items()}
     if not found.keys() & set(CQI_FIELDS) or not found.keys() & {"pmi", "i1", "i11", "i2"}:
         raise InputError(f"it needs 'pmi' and 'cqi', and holds {file.listing()}")
-    if "ri" in found and found["ri"].size == 1 and "layers" in named["ri"].lower():
-        del found["ri"]  # a setting, and no report
     if "i1" in found and "pmi" not in found:
         found |= _first_indices(found["i1"])
     return found, named
@@ -49,7 +56,7 @@ def array_reports(file: ArrayFile, indexed: bool) -> Columns:
     if "subbandcqi" in found.keys() - by_subband:
         raise InputError("'subband_cqi' must have the shape of 'cqi', and subbands")
     warnings = [
-        f"several axes of '{name}' could be its subbands; the last of them is taken"
+        f"several axes of '{named.get(name, name)}' could be its subbands; the last is taken"
         for name, ways in fits.items()
         if len(ways) > 1
     ]

@@ -4,14 +4,16 @@ import re
 from functools import cache
 from pathlib import Path
 
+from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_TABLE_BYTES
 from ccm_torch.files.containers.tables import Table, column_name
 from ccm_torch.files.containers.text import read_text
-from ccm_torch.files.logs.fields import is_report
+from ccm_torch.files.logs.fields import SPELLINGS, is_report
 
-_PAIR = re.compile(
-    r"\b(\w+(?= ?=)|ue|rnti|cqi|ri|pmi)[ =:]+(\[[^\]]*\]|[+-]?\d[\w.+-]*|[0-9a-f]{4}\b)", re.I
-)
+_KNOWN = "|".join("_?".join(name) for name in SPELLINGS)
+# A value goes on over thousands and a unit, so that it is read or refused whole.
+_VALUE = r"""("[^"]*"|\[[^\]]*\]|[^\s=]+?(?:\s\d{3}\S*?)*(?: dB)?)(?=[,;:)]?(?:\s|$)|[,;][a-z])"""
+_PAIR = re.compile(rf"\b(\w+(?= ?=)|{_KNOWN})[ =:]+(?!(?:{_KNOWN})[ =:]){_VALUE}", re.IGNORECASE)
 _PACKED = re.compile(r"\bpmi[ =:]+\((\d+), ?(\d+)\)", re.I)
 
 
@@ -21,8 +23,9 @@ def labelled_table(path: Path) -> Table | None:
         if "cqi" in text.lower():
             pairs = _PAIR.findall(_PACKED.sub(r"pmi_x1=\1 pmi_x2=\2", text))
             if suffices(tuple(report := dict(pairs))):
-                reports.append((line, report))
+                if len(report) < len(pairs):
+                    raise InputError(f"{path}: row {line} gives a field twice; keep to one report")
+                reports.append((line, {name: x.strip('"') for name, x in report.items()}))
     titles = list(dict.fromkeys(name for _, report in reports for name in report))
     rows = [(line, [report.get(name, "") for name in titles]) for line, report in reports]
-    # One such line may be the title of a table.
-    return Table([*map(column_name, titles)], rows, False, titles) if len(rows) > 1 else None
+    return Table([*map(column_name, titles)], rows, False, titles) if rows else None

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -30,16 +30,24 @@ from ccm_torch.files.logs.times import Clock
 
 _SUBBAND = re.compile(r"(subband|sb)(index|idx|id|number)?")
 _TOTALS = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|avg|count|gesamt)\W*")
-_WANTED = "the columns pmi (or i11, i12, i2; or pmi_x1, pmi_x2) and cqi (or cqi_db, cqi_index)"
+_WANTED = "the fields pmi (or i11, i12, i2; or pmi_x1, pmi_x2) and cqi (or cqi_db, cqi_index)"
 
 
 def read_report_table(path: Path) -> Table:
-    lines = None if path.suffix.lower() == ".xlsx" else labelled_table(path)
-    return lines or read_table(path, is_report, _WANTED)
+    table = read_table(path, _is_header) or (
+        path.suffix.lower() != ".xlsx" and labelled_table(path)
+    )
+    if not table:
+        raise InputError(f"{path} has no header row, nor lines, with {_WANTED}")
+    return table
 
 
-def table_reports(table: Table, reading: LogSettings, sent: int) -> Columns:
-    """`sent` is the number of pilots."""
+def _is_header(names: list[str]) -> bool:
+    return is_report(names) and not re.search(r"\bcqi +\d", " ".join(names))
+
+
+def table_reports(table: Table, reading: LogSettings, sent: Callable[[int], int]) -> Columns:
+    """`sent` gives the number of pilots for so many trials."""
     places, warnings = _places(table, reading.reported_subbands == 1), list[str]()
     cqi_column = cqi_field(places, bool(reading.cqi_table))
     user, time = (
@@ -62,11 +70,13 @@ def table_reports(table: Table, reading: LogSettings, sent: int) -> Columns:
         warnings += mark_warnings(cells[column], lines, table.spreadsheet) if real else []
         if column not in (user, time, "frame", "subband"):
             values[column] = np.array(numbers(cells[column], cqi_kind if real else column, lines))
+    if "ri" in used and "layers" in table.header[used["ri"]] and set(values["ri"]) - {1}:
+        warnings.append(f"the column {table.titles[used['ri']]} is taken for the reported rank")
     times = cells.get(time)
     if "frame" in cells:
         times = [*map(".".join, zip(cells["frame"], cells[time], strict=True))]
     names, trials = trial_indices(cells.get(user), lines, times, warnings)
-    clock, timing = Clock(trials, lines, reading.first_round, sent, warnings), ""
+    clock, timing = Clock(trials, lines, reading.first_round, sent(len(names) or 1), warnings), ""
     if time == "slot":
         rounds, timing = clock.by_slot(cells[time], cells.get("frame"))
     else:

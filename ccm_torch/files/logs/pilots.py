@@ -26,13 +26,13 @@ def pilot_array(file: ArrayFile) -> Array:
     return stacks[0] if named is None else named
 
 
-def pilot_count(stored: Array, axes: str | None) -> int:
-    """The rounds, in the likeliest layout."""
+def pilot_count(stored: Array, axes: str | None, trials: int) -> int:
+    """The rounds, in the likeliest layout for so many trials."""
     layouts = [_named(axes, stored)] if axes else _LAYOUTS.get(stored.ndim, [])
     shapes = [_arranged(stored, layout).shape for layout in layouts]
     if not shapes:
         raise InputError(f"Q has shape {stored.shape}, not ([trials,] rounds, antennas, ports)")
-    return int(max(shapes, key=lambda shape: (shape[2] >= shape[3], _is_sound(shape)))[1])
+    return int(max(shapes, key=lambda x: (x[0] in (1, trials), x[2] >= x[3], _is_sound(x)))[1])
 
 
 def _is_sound(shape: tuple[int, ...]) -> bool:

@@ -6,7 +6,7 @@ from ccm_torch.files.containers.arrays import Array
 from ccm_torch.files.logs.columns import Columns
 from ccm_torch.files.logs.fields import PMI_PARTS
 from ccm_torch.nr.panel import Panel
-from ccm_torch.nr.type1 import pmi_ranges
+from ccm_torch.nr.type1 import pmi_ranges, unpacked_x1
 
 
 def single_index(reports: Columns, ri: Array, ports: Panel, base: int, mode: int) -> Array:
@@ -19,13 +19,14 @@ def single_index(reports: Columns, ri: Array, ports: Panel, base: int, mode: int
     counts = dict(zip(PMI_PARTS, np.moveaxis(by_rank[ri - 1], -1, 0), strict=True))
     if "pmi" in reports.indices:
         counts = {"pmi": by_rank.prod(1)[ri - 1]}
-    indices = reports.indices | (
-        _unpacked(reports, counts, base) if "x1" in reports.indices else {}
-    )
+    indices = dict(reports.indices)
+    if "x1" in indices:
+        parts = unpacked_x1(indices["x1"] - base, counts["i12"], counts["i13"])
+        indices |= {name: part + base for name, part in zip(PMI_PARTS, parts, strict=False)}
     index = np.zeros_like(reports.cqi)
     for name, count in counts.items():
         values = indices.get(name, np.full_like(index, np.nan)) - base
-        if name == "i13":  # loggers leave anything there at rank 1
+        if name == "i13" and "x1" not in indices:  # loggers leave anything there at rank 1
             values = np.where(ri == 1, 0, values)
         lacking = np.isnan(values) & (count > 1) & ~np.isnan(reports.cqi)
         reports.refuse(lacking, f"the PMI part '{name}' is missing")
@@ -41,12 +42,3 @@ def single_index(reports: Columns, ri: Array, ports: Panel, base: int, mode: int
             )
         index = index * count + np.nan_to_num(values)
     return index.astype(np.int64)
-
-
-def _unpacked(reports: Columns, counts: dict[str, Array], base: int) -> dict[str, Array]:
-    """X1 of TS 38.212: the bits of i11, i12 and i13, from the highest down."""
-    rest, parts = reports.indices["x1"] - base, {}
-    for name in ("i13", "i12"):
-        rest, parts[name] = np.divmod(rest, 2 ** np.ceil(np.log2(counts[name])))
-    reports.refuse(parts["i13"] % 1 > 0, "pmi_x1 is not a whole number")
-    return {name: part + base for name, part in (parts | {"i11": rest}).items()}

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -62,12 +63,14 @@ def read_log(path: Path, reading: LogSettings) -> Log:
     stored, reports = pilot_array(source), None
     try:
         if isinstance(file, Table):
-            reports = table_reports(file, reading, pilot_count(stored, reading.pilot_axes))
+            reports = table_reports(file, reading, partial(pilot_count, stored, reading.pilot_axes))
         else:
             reports = array_reports(file, bool(reading.cqi_table))
         return _checked_log(stored, reports, reading)
     except InputError as error:  # a doubtful reading may be the cause
         doubts = "".join(f"; note that {one}" for one in (reports.warnings if reports else ()))
+        if "Q has shape" in str(error) and not isinstance(file, Table) and file.stacked:
+            doubts += "; a struct array of several users must be nested, as ue(k).reports(t)"
         raise InputError(f"{path}: {error}{doubts}") from None
 
 

@@ -5,12 +5,13 @@ import re
 import unicodedata
 from collections.abc import Callable, Hashable, Iterator
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.files.containers.arrays import Array
-from ccm_torch.files.containers.table_cells import plain
+from ccm_torch.files.containers.table_cells import plain, ungrouped
 
 # An exponent needs its sign, or the RNTI 4e21 would be a number.
 _DECIMAL = re.compile(r"[+-]?(\d{1,40}([.,]\d*)?|[.,]\d+)(e[+-]\d{1,3})?")
@@ -26,17 +27,15 @@ def trial_indices(
     for line, cell in zip(lines, cells, strict=True):
         if plain(cell) in ("", "nan", "n/a") or re.fullmatch(r"#[A-Z/0]+[!?]?", cell):
             raise InputError(f"row {line} names no trial")
-    numbered = all(_DECIMAL.fullmatch(plain(cell)) for cell in set(cells))
-    cells = _one_spelling(cells, lines, times, _value if numbered else _letters, warnings)
-    names = sorted(dict.fromkeys(cells), key=_value if numbered else lambda _: 0)
+    bare = dict(zip(cells, map(plain, ungrouped(cells, whole=True)), strict=True))
+    numbered = all(map(_DECIMAL.fullmatch, bare.values()))
+    key: Any = (lambda name: Decimal(bare[name].replace(",", "."))) if numbered else _letters
+    cells = _one_spelling(cells, lines, times, key, warnings)
+    names = sorted(dict.fromkeys(cells), key=key if numbered else lambda _: 0)
     index = {name: place for place, name in enumerate(names)}
     # NumPy writes trial 1 as 1.000000000000000000e+00.
     names = [f"{float(x):.17g}" if re.fullmatch(r"\d\.\d{18}e[+-]\d+", x) else x for x in names]
     return tuple(names), np.array([index[cell] for cell in cells])
-
-
-def _value(name: str) -> Decimal:
-    return Decimal(plain(name).replace(",", "."))
 
 
 def _letters(name: str) -> str:

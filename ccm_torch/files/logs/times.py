@@ -28,6 +28,8 @@ class Clock:
     def by_row(self) -> Array:
         counts, rounds = np.bincount(self.trials), np.empty_like(self.trials)
         rounds[np.argsort(self.trials, kind="stable")] = np.concatenate([*map(np.arange, counts)])
+        if counts.max() > self.sent:
+            raise InputError(f"a trial has {counts.max()} rows, but Q has {self.sent} pilots")
         if counts.min() < self.sent:
             self.warnings.append(
                 f"a trial has {counts.min()} rows for {self.sent} pilots, and no column says which "
@@ -65,17 +67,18 @@ class Clock:
         if (span := found.rounds.max() + 1) > self.sent:
             raise InputError(
                 f"with {reading}, the log spans {span} rounds, but Q has {self.sent} pilots; "
-                f"if slots wrap, keep the rows in time order, and else {_ROUND}"
+                f"if that reading is wrong, put the rows in time order, or {_ROUND}"
             )
         if start is None and (span := found.shortest_span) < self.sent:
             self.warnings.append(
                 f"the slots of some users span {span} rounds, but there are {self.sent} pilots; "
-                "the earliest is taken for the first pilot's, so give that as --first-round"
+                "the earliest is taken for the first pilot's, so "
+                + (_ROUND if np.ptp(found.origins) else "give that as --first-round")
             )
-        if found.skips:
-            self.warnings.append(
-                f"with {reading}, users skip many pilots; if they did not, {_ROUND}"
-            )
+        doubts = [f"a pilot every {found.finer} slots fits too"] * bool(found.finer)
+        doubts += ["Q is too short for one start"] * bool(np.ptp(found.origins))
+        for doubt in doubts + ["users skip many pilots"] * found.skips:
+            self.warnings.append(f"with {reading}, {doubt}; if that reading is wrong, {_ROUND}")
         return found.rounds, reading
 
     def _slots(self, cells: list[str], frames: list[str] | None) -> tuple[Array, int]:
@@ -104,7 +107,7 @@ class Clock:
         if self.first is None:
             return None
         frame, point, slot = self.first.partition(".")
-        if bool(point) != bool(per_frame):
+        if not point if per_frame else int(slot or 0):
             form = "FRAME.SLOT, such as 408.9" if per_frame else "a whole number"
             raise InputError(f"for this log --first-round is {form}, not {self.first}")
         return int(frame) * (per_frame or 1) + int(slot or 0)
