@@ -56,7 +56,7 @@ def read_history(
         warnings += ["the history names other users, and is taken in order"] * bool(known and names)
     else:
         raise InputError(
-            f"--history needs {trials}{' or 1' * (trials > 1)} trials, but read {file.reading}; "
+            f"--history holds {count} trials, not {trials}{' or 1' * (trials > 1)}: {reading}; "
             + ("it names other users" if known else _own_flags("name any 'round' in --axes"))
         )
     covariance = torch.tensor(history).expand(trials, -1, -1)
