@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from ccm_torch.execution.folder import PLOT_SUFFIXES
 from ccm_torch.execution.manifest import Plot
 from ccm_torch.files.atomic import atomic_write
+from ccm_torch.files.containers.arrays import Array
 from ccm_torch.reporting.statistics import Row
 
 AXIS_LABELS = {
@@ -30,6 +31,8 @@ AXIS_LABELS = {
 }
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+# Paul Tol's muted ones, so that no benchmark looks like a method.
+BENCHMARK_COLOURS = ("#332288", "#882255", "#999933", "#555555", "#44AA99")
 MARKERS = "os^Dv<P>"
 BENCHMARK_DASHES = (":", "--", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 3)))
 STYLE: Any = {
@@ -84,9 +87,10 @@ def draw(plot: Plot, curves: dict[str, list[Row]]) -> Figure:
         )
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set(text=label, parse_math=False)  # users' labels stay as typed
-    counts = sorted({curve[0]["trials"] for curve in curves.values()})
-    trials = f"{' to '.join(map(str, sorted({counts[0], counts[-1]})))} trials, 95% intervals"
-    figure.suptitle(f"{plot.title}\n{trials}" if plot.title else trials)
+    unit = "cells" if plot.metrics == ("sum_rate",) else "trials"
+    counts = sorted({row[unit] for rows in curves.values() for row in rows if row[unit]})
+    size = f"{' to '.join(map(str, dict.fromkeys(counts[:1] + counts[-1:])))} {unit}, 95% intervals"
+    figure.suptitle(f"{plot.title}\n{size}" if plot.title else size)
     return figure
 
 
@@ -102,14 +106,8 @@ def _draw_panel(
         if np.isnan(mean).all():
             continue
         if rows[0]["rmse_db"] is None:
-            dashes = BENCHMARK_DASHES[benchmarks % len(BENCHMARK_DASHES)]
-            style: Any = {"color": "0.3", "linestyle": dashes, "linewidth": 1.1}
-            level = np.ptp(mean) == 0 and against in ("round", "feedback_bits")
-            handles[label] = (
-                axes.axhline(mean[0], **style) if level else axes.plot(x, mean, **style)[0]
-            )
-            if against == "feedback_bits" and level:
-                axes.plot(x[0], mean[0], "*", color="0.3", markersize=9)
+            curve = (x, mean, low, high)
+            handles[label] = _draw_benchmark(axes, benchmarks, against, *curve)
             benchmarks += 1
             continue
         colour, spacing = COLOURS[methods % len(COLOURS)], max(1, len(x) // 7)
@@ -129,3 +127,21 @@ def _draw_panel(
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
     axes.set_xlim(left=0)
     return handles
+
+
+def _draw_benchmark(
+    axes: Axes, place: int, against: str, x: Array, mean: Array, low: Array, high: Array
+) -> Any:
+    """A level spans the plot, with a star at the bits of its one report."""
+    colour = BENCHMARK_COLOURS[place % len(BENCHMARK_COLOURS)]
+    dashes = BENCHMARK_DASHES[(place + place // len(BENCHMARK_COLOURS)) % len(BENCHMARK_DASHES)]
+    line: Any = {"color": colour, "linestyle": dashes, "linewidth": 1.3}
+    band: Any = {"color": colour, "alpha": 0.09, "linewidth": 0}
+    if np.ptp(mean) > 0 or against not in ("round", "feedback_bits"):
+        axes.fill_between(x, low, high, **band)
+        return axes.plot(x, mean, **line)[0]
+    if np.isfinite(low[0]):
+        axes.axhspan(low[0], high[0], **band)
+    if against == "feedback_bits" and x[0]:
+        axes.plot(x[0], mean[0], "*", color=colour, markersize=9)
+    return axes.axhline(mean[0], **line)

@@ -29,6 +29,7 @@ SUMMARY_COLUMNS = (
     *(outcome.name.lower() for outcome in OUTCOMES[4:]),
     *("sum_rate", "sum_rate_low", "sum_rate_high", "pilot_ports"),
     *(metric + end for metric in SUBBAND_METRICS for end in ("", "_low", "_high")),
+    "cells",
 )
 
 Row = dict[str, Any]
@@ -43,16 +44,21 @@ def mean_interval(values: Array) -> Array:
     return np.array([mean, mean - half, mean + half])
 
 
+def score_interval(name: str, values: Array) -> Array:
+    """No end lies outside what a precision or a rate can be."""
+    return mean_interval(values).clip(0, None if name == "sum_rate" else 1)
+
+
 def summary_rows(curve: CurveRecord, arrays: Mapping[str, Array]) -> list[Row]:
     """A row per round. What a method does not give is None."""
     precision, rounds = arrays[curve.bounded], np.arange(1, curve.rounds + 1)
     shares = arrays.keys() & {"beam_precision", *SUBBAND_METRICS}
-    intervals = {name: mean_interval(arrays[name]).clip(0, 1) for name in shares}
+    intervals = {name: score_interval(name, arrays[name]) for name in shares}
     for name in arrays.keys() & {"rmse", "nmse"}:
         linear = mean_interval(arrays[name])
         intervals[f"{name}_db"] = 10 * np.log10(np.where(linear > 0, linear, np.nan))
     if "sum_rate" in arrays:
-        intervals["sum_rate"] = mean_interval(arrays["sum_rate"][:: curve.group])
+        intervals["sum_rate"] = score_interval("sum_rate", arrays["sum_rate"][:: curve.group])
     columns: dict[str, Array] = {"round": rounds}
     for metric, (mean, low, high) in intervals.items():
         columns |= {metric: mean, f"{metric}_low": low, f"{metric}_high": high}
@@ -68,6 +74,7 @@ def summary_rows(curve: CurveRecord, arrays: Mapping[str, Array]) -> list[Row]:
     if "precision_bound" in arrays:
         columns["bound_coverage"] = (precision >= arrays["precision_bound"]).mean(0)
     blank = dict.fromkeys(SUMMARY_COLUMNS) | {"method": curve.label, "trials": len(precision)}
+    blank["cells"] = len(precision) // curve.group if "sum_rate" in arrays else None
     return [
         blank | {name: col[index].item() for name, col in columns.items() if ~np.isnan(col[index])}
         for index in range(curve.rounds)
