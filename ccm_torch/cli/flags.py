@@ -17,6 +17,15 @@ class Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **details)
         self._negative_number_matcher = re.compile(r"-\.?[0-9]")  # such as -1e-3
 
+    def format_help(self) -> str:
+        """The flags stand in their groups, so the usage line names only what is required."""
+        if self._subparsers is None:
+            needed = [a for a in self._actions if a.required or not a.option_strings]
+            words = (" ".join([*a.option_strings, str(a.metavar)]) for a in needed)
+            shown = (w if a.required else f"[{w}]" for w, a in zip(words, needed, strict=True))
+            self.usage = " ".join(["%(prog)s", *shown, "[FLAG …]"])
+        return super().format_help()
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
 

@@ -22,7 +22,9 @@ class ArraySettings(Options):
         None, str, "dual-polarised panel as COLUMNSxROWS (default: 8x2 for 32 antennas)"
     )
     port_layout: str | None = option(
-        None, str, "Type I layout of the ports as N1xN2 (default: the squarest, 2x2 for 8 ports)"
+        None,
+        str,
+        "the ports' layout in the Type I codebook, as N1xN2 (default: the squarest)",
     )
     ue_antennas: int | None = option(
         None,
@@ -38,21 +40,31 @@ class ReportSettings(Options):
     SUBJECT = "reports"
 
     cqi_step_db: float | None = read_by_method(
-        None, float, "the UE rounds its CQI to this step", low=0, high=20
+        None,
+        float,
+        "the UE rounds the gain that it reports to this step (default: exact)",
+        low=0,
+        high=20,
     )
     ceq_db: float | None = read_by_method(
-        None, float, "channel-estimate quality: total signal over total error", low=-60, high=300
+        None,
+        float,
+        "the UE's channel estimate has an error this far under the signal",
+        low=-60,
+        high=300,
     )
     snr_db: float | None = read_by_method(
-        None, float, "fixed noise floor under the fixed pilot power", low=-60, high=300
+        None, float, "pilot SNR over a fixed noise floor (default: no noise)", low=-60, high=300
     )
     cqi_table: int | None = read_by_method(
-        None, int, "CQIs are 4-bit indices of this table of TS 38.214", low=1, high=3
+        None, int, "CQIs are 4-bit indices of this table of TS 38.214, not gains", low=1, high=3
     )
     max_rank: int | None = read_by_method(
         None, int, "the highest rank that the UE may report (default: 1)", low=1, high=MAX_RANK
     )
-    codebook_mode: int = read_by_method(1, int, "the Type I codebook mode", low=1, high=2)
+    codebook_mode: int = read_by_method(
+        1, int, "the Type I codebook mode of TS 38.214, 1 or 2", low=1, high=2
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -67,13 +79,20 @@ class ReportSettings(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class SubbandSettings(Options):
-    SUBJECT = ReportSettings.SUBJECT
+    SUBJECT = "subbands"
 
     subbands: int | None = option(
-        None, int, "split the band, for a report and a beam per subband", low=1, high=MAX_SUBBANDS
+        None,
+        int,
+        "split the band into so many subbands, each with its own report and beam",
+        low=1,
+        high=MAX_SUBBANDS,
     )
     subband_reports: bool = option(
-        True, bool, "without them, the UE reports on the whole band", needs=("subbands",)
+        True,
+        bool,
+        "the UE reports per subband (default), or else on the whole band",
+        needs=("subbands",),
     )
 
     @property
@@ -86,13 +105,17 @@ class CellSettings(Options):
     SUBJECT = "cells"
 
     cell_users: int | None = option(
-        None, int, "this many consecutive trials share a cell", low=1, high=MAX_ANTENNAS
+        None,
+        int,
+        "serve so many consecutive trials at once, as the users of a cell",
+        low=1,
+        high=MAX_ANTENNAS,
     )
     shared_pilots: bool = read_by_method(False, bool, "send one pilot per round to the whole cell")
     shared_design: str = read_by_method(
         "joint",
         str,
-        "that pilot: from all users' estimates, for each user in turn, or random",
+        "a shared pilot is designed for all users, for each in turn, or at random",
         choices=("joint", "turns", "random"),
         needs=("shared_pilots",),
     )
@@ -115,14 +138,20 @@ class CellSettings(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class CentreSettings(Options):
-    SUBJECT = "the paper's method"
+    SUBJECT = "the cutting-plane method"
 
     trace_bound: float | None = read_by_method(
-        None, float, "the paper's b, in the units of the CQI (default: 1)", low=1e-100, high=1e100
+        None,
+        float,
+        "upper bound b on the channel's power tr C, in CQI units (default: 1)",
+        low=1e-100,
+        high=1e100,
     )
-    known_trace: bool = read_by_method(False, bool, "impose tr C = b rather than tr C ≤ b")
+    known_trace: bool = read_by_method(
+        False, bool, "the channel's power equals that bound, and is not just below it"
+    )
     regularisation: float = read_by_method(
-        0.1, float, "the paper's λ, for b = 1", low=1e-6, high=1e6
+        0.1, float, "weight λ of the penalty on tr C, which favours a low rank", low=1e-6, high=1e6
     )
 
 
@@ -131,16 +160,30 @@ class CutSettings(Options):
     SUBJECT = CentreSettings.SUBJECT
 
     codeword: str = read_by_method(
-        "mixture", str, "Table I strategy for m′", choices=("mixture", "random", "reuse")
+        "mixture",
+        str,
+        "the codeword that the estimate should favour behind the next pilot: "
+        "a random one, the same as before, or a random one until the estimate settles",
+        choices=("mixture", "random", "reuse"),
     )
     mixture_threshold_db: float = read_by_method(
-        -20.0, float, "the mixture strategy's ε", low=-300, high=300
+        -20.0,
+        float,
+        "the estimate has settled once a round changes it by less than this",
+        low=-300,
+        high=300,
     )
     spectrum: str = read_by_method(
-        "equal", str, "Table I strategy for σ", choices=("equal", "sampled")
+        "equal",
+        str,
+        "the gains that the estimate predicts behind the next pilot are equal, or drawn",
+        choices=("equal", "sampled"),
     )
     rotation: str = read_by_method(
-        "designed", str, "Table I strategy for X in cutting-plane", choices=("designed", "random")
+        "designed",
+        str,
+        "each pilot turns away from the last one, or at random",
+        choices=("designed", "random"),
     )
 
 
@@ -153,11 +196,19 @@ class MethodSettings(
     SUBJECT = "posterior and tracker"
 
     seed: int = option(0, int, "seed of every random draw", low=0, high=2**63 - 1, subject="study")
-    chains: int = read_by_method(12, int, "Markov chains per trial", low=4, high=1024)
-    best_sector: bool = read_by_method(
-        True, bool, "a first pilot that is one of the sectors was chosen as the user's best"
+    chains: int = read_by_method(
+        12,
+        int,
+        "Monte-Carlo chains per user; more are slower, and give a safer bound",
+        low=4,
+        high=1024,
     )
-    site: str | None = read_by_method(None, str, "constants from `ccm fit`")
+    best_sector: bool = read_by_method(
+        True, bool, "assume that a first pilot which is a sector beam was the user's best (default)"
+    )
+    site: str | None = read_by_method(
+        None, str, "file of constants that `ccm fit` has fitted to your channels"
+    )
 
     @property
     def chose_sector(self) -> bool:
@@ -180,12 +231,12 @@ class HistorySettings(Options):
         None, str, "file with each trial's past: downlink channels H, or their covariance HᴴH"
     )
     history_variable: str | None = option(
-        None, str, "that file's variable, if several fit", needs=("history",)
+        None, str, "the history file's variable, if several fit", needs=("history",)
     )
     history_axes: str | None = option(
         None,
         str,
-        "its axes, from: cell, trial, round, subcarrier, ue, antenna, path, part",
+        "the history file's axes, from: cell, trial, round, subcarrier, ue, antenna, path, part",
         needs=("history",),
     )
     history_carrier_ghz: float | None = read_by_method(
@@ -206,7 +257,7 @@ class HistorySettings(Options):
     antenna_order: str = option(
         "vhp",
         str,
-        "in your files, fastest index first",
+        "order of the antennas in your files, fastest first: vertical, horizontal, polarisation",
         choices=ANTENNA_ORDERS,
         subject=ArraySettings.SUBJECT,
     )

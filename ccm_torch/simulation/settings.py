@@ -29,31 +29,53 @@ class TrialSettings(HistorySettings, MethodSettings):
         high=MAX_ROUNDS,
         unset_means=DEFAULT_ROUNDS,
     )
-    save_estimates: bool = read_by_method(False, bool, "keep each trial's last Ĉ")
-    save_log: bool = read_by_method(
-        False, bool, "write each method's pilots and reports to logs/, for `ccm estimate`"
+    save_estimates: bool = read_by_method(
+        False, bool, "keep each trial's last estimate in trials.npz", subject="output"
     )
-    type2_beams: int = read_by_method(4, int, "L of the Type II benchmark", low=2, high=4)
+    save_log: bool = read_by_method(
+        False,
+        bool,
+        "write each method's pilots and reports to logs/, for `ccm estimate`",
+        subject="output",
+    )
+    type2_beams: int = read_by_method(
+        4, int, "beams that the Type II benchmark combines", low=2, high=4, subject="benchmarks"
+    )
     etype2_combination: int = read_by_method(
-        4, int, "the parameter combination of the enhanced Type II benchmark", low=1, high=8
+        4,
+        int,
+        "enhanced Type II's parameter combination: 1 has the fewest bits, and 8 about the most",
+        low=1,
+        high=8,
+        subject="benchmarks",
     )
     benchmark_every: int | None = read_by_method(
-        None, int, "rounds between the reports of type1, type2 and etype2", low=1, high=MAX_ROUNDS
+        None,
+        int,
+        "rounds between the reports of type1, type2 and etype2",
+        low=1,
+        high=MAX_ROUNDS,
+        subject="benchmarks",
     )
     ports: int = read_by_method(
-        8, int, "CSI-RS ports N_P", low=2, high=32, subject=ArraySettings.SUBJECT
+        8,
+        int,
+        "CSI-RS ports, the columns of each pilot",
+        low=2,
+        high=32,
+        subject=ArraySettings.SUBJECT,
     )
     normalisation: str = read_by_method(
         "trace",
         str,
-        "how b is set: 1, N_U for ‖C‖_F = 1, or estimated from another covariance",
+        "the channel's power is known from its trace, its Frobenius norm, or a past covariance",
         choices=("trace", "frobenius", "historical"),
         subject=CentreSettings.SUBJECT,
     )
     data_snr_db: float = option(
         20.0,
         float,
-        "data power over the noise, for a channel of trace 1",
+        "SNR of the data, which sets CQI indices, ranks and sum rates",
         low=-100,
         high=100,
         subject=ReportSettings.SUBJECT,
@@ -71,7 +93,7 @@ class TrialSettings(HistorySettings, MethodSettings):
     precoder: str = option(
         "rzf",
         str,
-        "zero-forcing on beams, or leakage on Ĉ",
+        "regularised zero-forcing, or the best signal to leakage and noise",
         choices=("rzf", "slnr"),
         subject=CellSettings.SUBJECT,
         needs=("cell_users",),

@@ -41,7 +41,7 @@ class ChannelSettings(Options):
     bandwidth_mhz: float = option(
         0.0,
         float,
-        "average C over this band, for a 38.901 model or paths with delays",
+        "the carrier's bandwidth, for a 38.901 model or paths with delays; 0 is one subcarrier",
         low=0,
         high=2000,
     )
@@ -62,10 +62,14 @@ class Study(TrialSettings, ChannelSettings):
         None, int, "Monte-Carlo trials (default: 100, or all of a file)", low=1, high=MAX_TRIALS
     )
     stop_at: float | None = option(
-        None, float, "report the rounds until the 90% bound reaches this precision", low=0, high=1
+        None,
+        float,
+        "tabulate the rounds until a method is 90% sure of this beam precision",
+        low=0,
+        high=1,
     )
     sweep: Mapping[str, Any] | None = option(
-        None, dict, "SETTING=VALUE,VALUE…: a curve for each value; may be repeated"
+        None, dict, "a curve for each value, as in snr_db=10,20; may be repeated"
     )
 
     def __post_init__(self) -> None:
