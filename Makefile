@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/installed
 SITE := ccm_torch/methods/default_site.toml
 
-.PHONY: fig2 figures site test test-slurm lint bench
+.PHONY: fig2 figures ship site test test-slurm lint bench
 
 fig2: $(READY)
 	$(BIN)/python -m ccm_torch.experiments.fig2 $(FLAGS)
@@ -15,6 +15,13 @@ figures: $(READY)
 	$(BIN)/python -m ccm_torch.experiments.mobility $(FLAGS)
 	$(BIN)/python -m ccm_torch.experiments.cell $(FLAGS)
 	$(BIN)/python -m ccm_torch.experiments.subbands $(FLAGS)
+	$(BIN)/python -m ccm_torch.experiments.tables $(FLAGS)
+
+# Replaces the shipped plots and tables by those of the same names in results/.
+ship:
+	for shipped in experiments/figures/*; do \
+	  find results -maxdepth 2 -name "$$(basename $$shipped)" -exec cp {} $$shipped ';'; \
+	done
 
 # Refits the shipped constants. The bound has none.
 site: $(READY)

@@ -1,4 +1,4 @@
-"""Figures 2 to 11, each in its own folder. A curve that several share is computed once."""
+"""Figures 2 to 11, each in its own folder, and a table of the paper's claims."""
 
 import importlib
 from collections.abc import Sequence
@@ -7,6 +7,7 @@ from pathlib import Path
 from ccm_torch.cli.app import add_run_flags
 from ccm_torch.cli.exits import exit_status
 from ccm_torch.cli.flags import Parser
+from ccm_torch.experiments.origin import experiment
 
 FIGURES = [f"fig{number}" for number in range(2, 12)]
 
@@ -20,6 +21,10 @@ def run_all(arguments: Sequence[str] | None) -> None:
         print(f"== {folder.name}", flush=True)
         figure = importlib.import_module(f"ccm_torch.experiments.{folder.name}").FIGURE
         figure.run(flags | {"out": folder}, lenders=folders[:done])
+    if not flags.keys() & {"methods", "sweep", "ue_antennas", "ceq_db", "spectrum", "codeword"}:
+        from ccm_torch.experiments.claims import write_claims  # so that --help needs no torch
+
+        write_claims(folders[0].parent.expanduser(), experiment("all", flags))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

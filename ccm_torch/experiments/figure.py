@@ -9,6 +9,7 @@ from ccm_torch.cli.app import add_run_flags
 from ccm_torch.cli.exits import exit_status
 from ccm_torch.cli.flags import Parser
 from ccm_torch.execution.manifest import Plot
+from ccm_torch.experiments.origin import experiment, write_figure_table
 
 RMSE, PRECISION = ("rmse_db",), ("beam_precision",)
 WITH_BENCHMARKS = ("cutting-plane", "baseline", "type1", "type2")
@@ -21,13 +22,21 @@ class Figure:
 
     def run(self, flags: Mapping[str, Any], lenders: Sequence[Path] = ()) -> int:
         from ccm_torch.cli.run import run_in_terminal  # so that --help needs no torch
+        from ccm_torch.execution.folder import SUMMARY
+        from ccm_torch.experiments.series import read_series
         from ccm_torch.studies.study_file import load_settings
 
         defaults = {"out": Path("results") / self.plot.name, **self.settings}
         # The title describes the figure's own settings, so it goes when a flag changes them.
         changed = flags.keys() & self.settings.keys() - {"rounds", "sweep"}
         plot = replace(self.plot, title="") if changed else self.plot
-        return run_in_terminal(*load_settings(None, flags, defaults), [plot], lenders)
+        study, execution = load_settings(None, flags, defaults)
+        status = run_in_terminal(study, execution, [plot], lenders)
+        folder = Path(str(execution.out)).expanduser()
+        if (folder / SUMMARY).exists():  # a shard may have left it to another
+            series = read_series(folder, experiment(plot.name, flags))
+            write_figure_table(folder / f"{plot.name}.csv", [r for one in series for r in one.rows])
+        return status
 
     def main(self, arguments: Sequence[str] | None = None) -> int:
         name = self.plot.name

@@ -1,18 +1,19 @@
 """The curves of a suite's studies, and figures that draw on several of them."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from ccm_torch.cli.display import say, show_rows
 from ccm_torch.execution.folder import SUMMARY, ResultFolder
 from ccm_torch.execution.manifest import CurveRecord, Plot
+from ccm_torch.experiments.origin import write_figure_table
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.reporting.plots import figure_of, save
 from ccm_torch.reporting.report import write_table
 from ccm_torch.reporting.results import gather
-from ccm_torch.reporting.statistics import Row, mean_interval
+from ccm_torch.reporting.statistics import Row, score_interval
 
 
 @dataclass(frozen=True)
@@ -34,21 +35,22 @@ class Series:
         """One row: the mean of `metric` from `first_round` on, at a `place` along another axis."""
         values = self.trials[metric][:: self.record.group, first_round - 1 :].mean(1)
         figures = zip(
-            (metric, f"{metric}_low", f"{metric}_high"), mean_interval(values), strict=True
+            (metric, f"{metric}_low", f"{metric}_high"), score_interval(metric, values), strict=True
         )
         return self.rows[-1] | {"method": name, **place} | {key: float(x) for key, x in figures}
 
 
-def read_series(folder: Path) -> list[Series]:
+def read_series(folder: Path, made_by: Mapping[str, str]) -> list[Series]:
     results = gather(ResultFolder(folder), say)
     return [
         Series(
             folder.name,
             curve,
-            [row for row in results.summary if row["method"] == curve.label],
+            [{**row, **made_by} for row in results.summary if row["method"] == curve.label],
             results.trials[curve.label],
         )
         for curve in results._manifest.curves
+        if curve.label in results.trials
     ]
 
 
@@ -56,15 +58,16 @@ def write_summary(folder: Path, series: Sequence[Series]) -> None:
     write_table(folder / SUMMARY, [row | {"study": one.part} for one in series for row in one.rows])
 
 
-def publish(folder: Path, plot: Plot, rows: Sequence[Row], table: bool = True) -> None:
-    """The plot. One that is not against the rounds comes with its table, printed and as a file."""
+def publish(folder: Path, plot: Plot, rows: Sequence[Row]) -> None:
+    """The plot and its table, which is printed too unless it has a row for every round."""
     save(figure_of(plot, rows), folder, plot.name)
-    if table and plot.against != ("round",):
-        ends = (metric + end for metric in plot.metrics for end in ("", "_low", "_high"))
-        columns = ("method", *plot.against, *ends)
-        cut = [{column: row[column] for column in columns} for row in rows]
-        write_table(folder / f"{plot.name}.csv", cut)
-        show_rows(plot.title, cut)
+    by_round = bool({"round", "feedback_bits"} & set(plot.against))
+    ends = (metric + end for metric in plot.metrics for end in ("", "_low", "_high"))
+    shown = ("method", *(("round", "feedback_bits") if by_round else plot.against), *ends)
+    columns = (*shown, "trials", "cells", "command", "version")
+    write_figure_table(folder / f"{plot.name}.csv", [{c: row[c] for c in columns} for row in rows])
+    if not by_round:
+        show_rows(plot.title, [{column: row[column] for column in shown} for row in rows])
 
 
 def losses_to_type2(plot: Plot, rows: Sequence[Row], ours: str) -> Iterator[tuple[str, str, str]]:

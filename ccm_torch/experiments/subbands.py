@@ -39,7 +39,7 @@ def show(out: Path, series: Sequence["Series"]) -> None:
             # A beam that needs no report has no place on the axis of the bits.
             shown = [row for row in rows if axis == "round" or row[axis] or kind == "standing"]
             stem = f"subbands_{kind}" + "_bits" * (axis != "round")
-            publish(out, Plot(stem, (metric,), title, (axis,)), shown, table=False)
+            publish(out, Plot(stem, (metric,), title, (axis,)), shown)
 
     ours, *rivals = (
         one for one in series if one.part in ("standing", "standing_8") and one.name != "type1"

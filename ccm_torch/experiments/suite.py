@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ccm_torch.cli.app import add_run_flags
 from ccm_torch.cli.exits import exit_status
 from ccm_torch.cli.flags import Parser
+from ccm_torch.experiments.origin import experiment
 
 if TYPE_CHECKING:
     from ccm_torch.experiments.series import Series
@@ -50,7 +51,8 @@ class Suite:
             settings = load_settings(None, {**flags, "out": out / name}, defaults)
             statuses.append(run_in_terminal(*settings, [], folders, defaults.keys() - flags))
             folders.append(out / name)
-        series = [one for folder in folders for one in read_series(folder)]
+        made_by = experiment(self.name, flags)
+        series = [one for folder in folders for one in read_series(folder, made_by)]
         write_summary(out, series)
         self.show(out, series)
         print(f"the figures are in {out}")

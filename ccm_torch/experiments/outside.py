@@ -1,0 +1,53 @@
+"""The studies on channels that are not shipped, such as those of examples/quadriga_export.m."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from ccm_torch.cli.app import add_run_flags
+from ccm_torch.cli.exits import exit_status
+from ccm_torch.cli.flags import Parser
+from ccm_torch.core.errors import InputError
+from ccm_torch.experiments.listing import Entry, Rounds, run_listing
+
+_LAYOUT = "--axes ue,antenna,subcarrier,round,trial --antenna-order pvh"
+_BOTH = "--sweep ue_antennas=2,1"
+_FIXED = "--methods posterior,type2 --rounds 20"
+_BAND = f"--subbands 13 --snr-db 20 --cqi-table 2 --data-snr-db 30 {_BOTH}"
+_WALKING = f"--snr-db 20 --cqi-step-db 2 --benchmark-every 6 --rounds 50 {_BOTH}"
+# By name: the file, its flags and the rounds for the table.
+STUDIES: dict[str, tuple[str, str, Rounds]] = {
+    "nlos": ("nlos", f"{_FIXED} {_BOTH}", (5, 10, 20)),
+    "los": ("los", f"{_FIXED} {_BOTH}", (5, 10, 20)),
+    "measured": ("measured", _FIXED, (5, 10, 20)),
+    "paper": ("nlos", "--methods cutting-plane,baseline --ue-antennas 1", (32,)),
+    "walking": ("tracks", f"--methods tracker,type2 {_WALKING}", ((21, 50),)),
+    "band": ("band", f"--methods posterior,etype2 --rounds 24 {_BAND}", (10, 16, 24)),
+    "band_walking": (
+        "band_tracks",
+        f"--methods tracker,etype2 --benchmark-every 3 --rounds 50 {_BAND}",
+        ((21, 50),),
+    ),
+}
+
+
+def run(arguments: Sequence[str] | None) -> int:
+    parser = Parser(prog="python -m ccm_torch.experiments.outside", description=__doc__)
+    parser.add_argument("files", type=Path, metavar="FOLDER", help="with any of the .mat files")
+    add_run_flags(parser, {"out": "results/outside"}, skip=["shard", "channels"])
+    flags, entries = vars(parser.parse_args(arguments)), {}
+    for name, (file, own, rounds) in STUDIES.items():
+        if (flags["files"] / f"{file}.mat").is_file():
+            entries[name] = Entry(f"--channels {file}.mat {_LAYOUT} {own}", rounds)
+        else:
+            print(f"== {name} is left out, as there is no {file}.mat")
+    if not entries:
+        raise InputError(f"{flags['files']} has none of the files")
+    return run_listing("outside", entries, flags)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    return exit_status(lambda: run(arguments))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,44 @@
+"""The studies behind the tables of the README and the manual, on Sionna's channels."""
+
+from collections.abc import Sequence
+
+from ccm_torch.cli.app import add_run_flags
+from ccm_torch.cli.exits import exit_status
+from ccm_torch.cli.flags import Parser
+from ccm_torch.experiments.listing import Entry, run_listing
+
+_POSTERIOR, _CELL = "--methods posterior --rounds 20", "--cell-users 4 --rounds 20"
+ENTRIES = {
+    "standing": Entry("--methods posterior,type2 --cqi-table 2 --rounds 20", (20,)),
+    "cell": Entry(f"--methods posterior,type2,perfect {_CELL} --shared-pilots", (8, 12, 20)),
+    "cell_own": Entry(f"--methods posterior {_CELL} --sweep precoder=rzf,slnr", (8, 12, 20)),
+    "cell_shared": Entry(
+        f"--methods posterior {_CELL} --shared-pilots --sweep shared_design=turns,random",
+        (8, 12, 20),
+    ),
+    "bound": Entry(
+        f"{_POSTERIOR} --sweep channels=uma,cdl-c,rayleigh --sweep ue_antennas=2,1", (2, 5, 10, 20)
+    ),
+    "bound_2_ports": Entry(f"{_POSTERIOR} --channels rayleigh --ports 2", (20,)),
+    "rank_2": Entry(
+        f"{_POSTERIOR} --cqi-table 2 --max-rank 2 --data-snr-db 30 --sweep snr_db=none,20", (20,)
+    ),
+    "trace_bound": Entry(
+        "--methods cutting-plane --sweep normalisation=frobenius,historical", (35,)
+    ),
+    "tracker": Entry(
+        "--methods tracker --report-period-ms 5 --carrier-ghz 2.14 --snr-db 20 --cqi-step-db 2 "
+        "--trials 50 --rounds 50 --sweep speed_kmh=0,3,30",
+        ((21, 50),),
+    ),
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = Parser(prog="python -m ccm_torch.experiments.tables", description=__doc__)
+    add_run_flags(parser, {"out": "results/tables"}, skip=["shard"])
+    return exit_status(lambda: run_listing("tables", ENTRIES, vars(parser.parse_args(arguments))))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
