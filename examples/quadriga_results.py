@@ -1,4 +1,4 @@
-"""From the file that quadriga_export.m saves to results: `python quadriga_results.py FILE`."""
+"""From a file of quadriga_export.m to results: `python quadriga_results.py nlos.mat`."""
 
 import sys
 
