@@ -20,7 +20,7 @@ figures: $(READY)
 # Replaces the shipped plots and tables by those of the same names in results/.
 ship:
 	for shipped in experiments/figures/*; do \
-	  find results -maxdepth 2 -name "$$(basename $$shipped)" -exec cp {} $$shipped ';'; \
+	  find results/ -maxdepth 2 -name "$$(basename $$shipped)" -exec cp {} $$shipped ';'; \
 	done
 
 # Refits the shipped constants. The bound has none.

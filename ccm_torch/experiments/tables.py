@@ -26,7 +26,7 @@ ENTRIES = {
     "trace_bound": Entry(
         "--methods cutting-plane --sweep normalisation=frobenius,historical", (35,)
     ),
-    "tracker": Entry(
+    "walking": Entry(
         "--methods tracker --report-period-ms 5 --carrier-ghz 2.14 --snr-db 20 --cqi-step-db 2 "
         "--trials 50 --rounds 50 --sweep speed_kmh=0,3,30",
         ((21, 50),),

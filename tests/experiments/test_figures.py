@@ -1,15 +1,24 @@
+import csv
+import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from ccm_torch import run_study
 from ccm_torch.experiments import all as all_figures
-from ccm_torch.experiments import cell, compare, mobility, subbands
+from ccm_torch.experiments import cell, compare, mobility, subbands, tables
 from ccm_torch.studies import curves
 from ccm_torch.studies.curves import plan_curves
 from ccm_torch.studies.study_file import load_settings
-from tests.support import ROOT, summary
+from tests.support import ROOT, rayleigh, summary
 
 QUICK = ["--trials", "2", "--rounds", "2", "--workers", "1"]
+
+
+def rows(path):
+    with Path(path).open(encoding="utf-8") as stream:
+        return list(csv.DictReader(stream))
 
 
 def test_all_figures_run_and_compute_no_curve_twice(monkeypatch):
@@ -24,6 +33,10 @@ def test_all_figures_run_and_compute_no_curve_twice(monkeypatch):
     assert all_figures.main(QUICK) == 0
     assert len(computed) == len(set(computed))
     assert all(Path(f"results/{name}/{name}.png").exists() for name in all_figures.FIGURES)
+    (row, *_), claims = (rows(f"results/{name}.csv") for name in ("fig2/fig2", "claims"))
+    assert row["command"] == "python -m ccm_torch.experiments.fig2 --trials 2 --rounds 2"
+    ours, theirs = (float(one["rmse_db"]) for one in summary("results/fig2")[::2])
+    assert float(claims[0]["rmse_db"]) == pytest.approx(ours - theirs, abs=1e-5)
     assert summary("results/fig7")[:2] == summary("results/fig2")[:2]
 
 
@@ -61,3 +74,23 @@ def test_the_subband_experiment_counts_the_bits_of_both_sides(capsys):
     assert subbands.SUITE.main([*flags, "--channels", "cdl-c", "--panel", "8x2"]) == 0
     assert "etype2 4 has" in capsys.readouterr().out
     assert Path("results/subbands/subbands_walking_bits.png").exists()
+
+
+def test_each_row_of_the_tables_is_what_its_command_gives(ccm):
+    assert tables.main(["--trials", "8", "--rounds", "1", "--workers", "1"]) == 0
+    row = next(row for row in rows("results/tables/tables.csv") if row["study"] == "cell")
+    assert ccm(*shlex.split(row["command"])[1:], "--workers", 1, "--out", "r")[0] == 0
+    assert (row["sum_rate"], row["cells"]) == (summary("r")[0]["sum_rate"], "2")
+
+
+def test_benchmarks_differ_and_have_bands_that_stay_in_range_and_cells_are_counted():
+    channels = rayleigh(4, 1, 32).numpy()
+    channels[1] = channels[0]  # two users who cannot be told apart
+    np.save("h.npy", channels)
+    results = run_study(
+        channels="h.npy", methods="type1,perfect", cell_users=2, rounds=2, workers=1
+    )
+    assert min(row["sum_rate_low"] for row in results.summary) == 0
+    figure = results.plot("sum_rate")
+    assert figure.get_suptitle().startswith("2 cells") and len(figure.axes[0].patches) == 2
+    assert len({line.get_color() for line in figure.axes[0].lines}) == 2

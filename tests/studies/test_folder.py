@@ -151,6 +151,8 @@ def test_a_folder_of_a_later_format_opens_whole(ccm, version):
     shutil.copytree(fixture, "r")
     assert ccm("report", "r")[0] == 0
     for old, new in zip(summary(fixture), summary("r"), strict=True):
+        if old["sum_rate_low"].startswith("-"):  # the interval of a rate ends at 0
+            old["sum_rate_low"] = "0"
         assert old.items() <= new.items()
 
 
