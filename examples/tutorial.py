@@ -1,7 +1,7 @@
 # %% [markdown]
 # # From one report to a method of your own
 #
-# Run `python examples/tutorial.py`, which takes a minute or two and leaves its plots in
+# Run `python examples/tutorial.py`, which takes about a minute and leaves its plots in
 # `results/tutorial`. Or open it as a notebook: in VS Code, or in Jupyter with Jupytext.
 # The words are explained in `docs/glossary.md`.
 
@@ -110,19 +110,20 @@ shown(figure, "3_posterior")
 # ## 4. A method of your own
 #
 # An estimator is a class with `update`. It gets one round's reports of many users at once, as
-# torch tensors. This one adds up the reported beams, each weighted by its CQI.
+# torch tensors. This one averages the reported beams, each weighted by its CQI.
 
 
 # %%
-class BeamSum:
+class BeamMean:
     def __init__(self, context):
-        self.codewords, self.total = context.codebook.T, 0
+        self.codewords, self.total, self.rounds = context.codebook.T, 0, 0
 
     def update(self, report):
         beam = report.pilot @ self.codewords[report.pmi][..., None]
         weight = report.received * report.cqi / beam.norm(dim=(1, 2)) ** 4
         self.total = self.total + weight[:, None, None] * beam @ beam.mH
-        return ccm_torch.Estimate(self.total)
+        self.rounds += 1
+        return ccm_torch.Estimate(self.total / self.rounds)
 
 
 # %% [markdown]
@@ -132,7 +133,7 @@ class BeamSum:
 
 # %%
 results = ccm_torch.run_study(
-    methods=["mine=__main__:BeamSum+baseline", "cutting-plane", "posterior", "type2"],
+    methods=["mine=__main__:BeamMean+baseline", "cutting-plane", "posterior", "type2"],
     trials=TRIALS,
     rounds=ROUNDS,
     workers=1,  # other processes could not import a class from this script
