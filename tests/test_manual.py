@@ -16,14 +16,60 @@ import ccm_torch
 from ccm_torch.cli.app import build_parser
 from ccm_torch.execution.settings import Cluster, Execution
 from ccm_torch.methods.settings import MethodSettings
+from ccm_torch.reporting import plots
 from ccm_torch.studies.settings import Study
-from tests.support import ROOT, few_paths, summary
+from tests.support import ROOT, few_paths, record, summary, walking
 
 PAGES = [ROOT / "README.md", ROOT / "experiments/README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def snippets(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.fixture
+def users_files(monkeypatch):
+    """Those that the manual's commands name. Plots are drawn in the experiments' own tests."""
+    monkeypatch.setattr(plots, "save", lambda *_: None)
+    channels, log = few_paths(12, rows=2).numpy(), record("baseline", few_paths(1), 2)
+    np.savez("drop.npz", H=channels)
+    scipy.io.savemat("drops.mat", {"H": channels})
+    np.savez("tracks.npz", H=walking(4, 3))
+    np.savez("past.npz", H=channels[:4])
+    np.savez("log.npz", **log)
+    np.save("pilots.npy", log["Q"])
+    Path("reports.csv").write_text("pmi,cqi\n17,9\n80,8\n")
+    Path("study.toml").write_text('channels = "rayleigh"')
+    Path("quadriga").mkdir()
+    scipy.io.savemat("quadriga/los.mat", {"H": channels.transpose(1, 2, 0)[:, :, None, None]})
+
+
+def run_small(ccm, words):
+    """What needs a cluster or a GPU is only parsed, and the experiments have their own tests."""
+    small = ["--trials", "4", "--rounds", "2", "--workers", "1"]
+    match words:
+        case ["ccm", "submit" | "bench", *_]:
+            assert build_parser().parse_args(words[1:]).command
+        case ["ccm", "fit", *flags]:
+            assert ccm("fit", *flags, "--rounds", 2, "--workers", 1, "--no-search")[0] == 0
+        case ["ccm", command, *flags]:
+            status, _, errors = ccm(command, *flags, *small * (command == "run"))
+            assert status == 0, errors
+        case ["python", "-m", module, *flags]:
+            experiment = importlib.import_module(module)
+            assert not flags or experiment.main([*flags, *small]) == 0
+        case ["python", script]:
+            assert (ROOT / script).exists()
+        case ["make", target]:
+            assert f"\n{target}:" in (ROOT / "Makefile").read_text()
+
+
+def test_the_tutorial(monkeypatch):
+    monkeypatch.setenv("TUTORIAL_TRIALS", "2")
+    monkeypatch.setenv("TUTORIAL_ROUNDS", "6")
+    names = runpy.run_path(str(ROOT / "examples/tutorial.py"), run_name="__main__")
+    assert len(list(Path("results/tutorial").glob("*.png"))) == 4
+    assert names["results"].trials["mine"]["beam_precision"].min() > 0.1
 
 
 def test_a_loop_with_ones_own_ue():
@@ -46,7 +92,7 @@ def test_a_quadriga_export(monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_snippets_run_and_its_commands_and_links_exist(page):
+def test_a_pages_snippets_and_commands_run_and_its_links_exist(ccm, users_files, page):
     names = {}
     for code in snippets(page, "python"):
         exec(code, names)
@@ -54,10 +100,15 @@ def test_a_pages_snippets_run_and_its_commands_and_links_exist(page):
         Path("s.toml").write_text(text, encoding="utf-8")
         assert ccm_torch.run_study("s.toml", trials=1, rounds=1, workers=1).summary
     for line in "".join(snippets(page, "sh")).replace("\\\n", "").splitlines():
-        if line.startswith("ccm "):
-            assert build_parser().parse_args(shlex.split(line, comments=True)[1:]).command
-    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / link).exists()
+        run_small(ccm, shlex.split(line, comments=True))
+    for link, anchor in re.findall(
+        r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text(encoding="utf-8")
+    ):
+        target = page.parent / (link or page.name)
+        assert target.exists()
+        if anchor:
+            titles = re.findall("^#+ (.*)", target.read_text(encoding="utf-8").lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
 
 
 def test_every_setting_is_in_the_manual():
