@@ -14,10 +14,10 @@ FIGURES = ROOT / "experiments/figures"
 PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in ROOT.glob("docs/*.md"))]
 NAMING = ("figure", "study", "method", "round", "against", "speed_kmh", "cell_users")
 BENCH_NAMING = ("method", "flags", "trials", "solver", "channels", "subbands", "round")
-MEASURED = re.compile(r"\d+\.\d\d+|\d+%|±")
+MEASURED = re.compile(r"\d+\.\d+|\d+%|±|\d{3} bits")
 # Standards, settings, and the methods' own constants.
 CONSTANTS = {"38.901", "38.214", "1.275", "2.14", "9.36", "2.13", "3.11", "15.05", "0.05"}
-CONSTANTS |= {"2%", "85%", "90%", "95%"}
+CONSTANTS |= {"2%", "85%", "90%", "95%", "300 bits", "0.1", "1.5", "1.6", "2.5", "7.3", "2.8", "2.9"}
 
 
 @cache

@@ -68,6 +68,7 @@ def _row(series: "Series", first: int, last: int) -> dict[str, Any]:
         **row,
         "bound_coverage": None if margin is None else float((margin >= 0).mean()),
         "bound_gap": None if margin is None else float(margin.mean()),
+        "predicted_precision": None if bound is None else trials["predicted_precision"].mean(),
         **{name: end[name] for name in ("moved", "failed", "feedback_bits", "pilot_ports")},
         **{name: end[name] for name in ("trials", "cells", "command", "version")},
     }

@@ -21,6 +21,7 @@ STUDIES: dict[str, tuple[str, str, Rounds]] = {
     "measured": ("measured", _FIXED, (5, 10, 20)),
     "paper": ("nlos", "--methods cutting-plane,baseline --ue-antennas 1", (32,)),
     "walking": ("tracks", f"--methods tracker,type2 {_WALKING}", ((21, 50),)),
+    "walking_wideband": ("band_tracks", f"--methods tracker,type2 {_WALKING}", ((21, 50),)),
     "band": ("band", f"--methods posterior,etype2 --rounds 24 {_BAND}", (10, 16, 24)),
     "band_walking": (
         "band_tracks",

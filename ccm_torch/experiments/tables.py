@@ -8,6 +8,9 @@ from ccm_torch.cli.flags import Parser
 from ccm_torch.experiments.listing import Entry, run_listing
 
 _POSTERIOR, _CELL = "--methods posterior --rounds 20", "--cell-users 4 --rounds 20"
+_WALKING = (
+    "--report-period-ms 5 --carrier-ghz 2.14 --snr-db 20 --cqi-step-db 2 --trials 50 --rounds 50"
+)
 ENTRIES = {
     "standing": Entry("--methods posterior,type2 --cqi-table 2 --rounds 20", (20,)),
     "cell": Entry(f"--methods posterior,type2,perfect {_CELL} --shared-pilots", (8, 12, 20)),
@@ -20,16 +23,16 @@ ENTRIES = {
         f"{_POSTERIOR} --sweep channels=uma,cdl-c,rayleigh --sweep ue_antennas=2,1", (2, 5, 10, 20)
     ),
     "bound_2_ports": Entry(f"{_POSTERIOR} --channels rayleigh --ports 2", (20,)),
+    "bound_4_chains": Entry(f"{_POSTERIOR} --chains 4", (5, 10, 20)),
     "rank_2": Entry(
         f"{_POSTERIOR} --cqi-table 2 --max-rank 2 --data-snr-db 30 --sweep snr_db=none,20", (20,)
     ),
     "trace_bound": Entry(
         "--methods cutting-plane --sweep normalisation=frobenius,historical", (35,)
     ),
-    "walking": Entry(
-        "--methods tracker --report-period-ms 5 --carrier-ghz 2.14 --snr-db 20 --cqi-step-db 2 "
-        "--trials 50 --rounds 50 --sweep speed_kmh=0,3,30",
-        ((21, 50),),
+    "walking": Entry(f"--methods tracker {_WALKING} --sweep speed_kmh=0,3,30", ((21, 50),)),
+    "walking_wideband": Entry(
+        f"--methods tracker,type2 {_WALKING} --bandwidth-mhz 10 --benchmark-every 6", ((21, 50),)
     ),
 }
 

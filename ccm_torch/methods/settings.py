@@ -163,7 +163,7 @@ class CutSettings(Options):
         "mixture",
         str,
         "the codeword that the estimate should favour behind the next pilot: "
-        "a random one, the same as before, or a random one until the estimate settles",
+        "random is drawn each round, reuse is as before, and mixture is random until it settles",
         choices=("mixture", "random", "reuse"),
     )
     mixture_threshold_db: float = read_by_method(
@@ -182,7 +182,7 @@ class CutSettings(Options):
     rotation: str = read_by_method(
         "designed",
         str,
-        "each pilot turns away from the last one, or at random",
+        "designed turns each pilot away from the earlier ones; random does not",
         choices=("designed", "random"),
     )
 

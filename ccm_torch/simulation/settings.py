@@ -68,7 +68,7 @@ class TrialSettings(HistorySettings, MethodSettings):
     normalisation: str = read_by_method(
         "trace",
         str,
-        "the channel's power is known from its trace, its Frobenius norm, or a past covariance",
+        "the bound b is set from the channel's trace, its Frobenius norm, or a past covariance",
         choices=("trace", "frobenius", "historical"),
         subject=CentreSettings.SUBJECT,
     )
