@@ -17,7 +17,20 @@ BENCH_NAMING = ("method", "flags", "trials", "solver", "channels", "subbands", "
 MEASURED = re.compile(r"\d+\.\d+|\d+%|±|\d{3} bits")
 # Standards, settings, and the methods' own constants.
 CONSTANTS = {"38.901", "38.214", "1.275", "2.14", "9.36", "2.13", "3.11", "15.05", "0.05"}
-CONSTANTS |= {"2%", "85%", "90%", "95%", "300 bits", "0.1", "1.5", "1.6", "2.5", "7.3", "2.8", "2.9"}
+CONSTANTS |= {
+    "2%",
+    "85%",
+    "90%",
+    "95%",
+    "300 bits",
+    "0.1",
+    "1.5",
+    "1.6",
+    "2.5",
+    "7.3",
+    "2.8",
+    "2.9",
+}
 
 
 @cache
