@@ -143,7 +143,8 @@ class CentreSettings(Options):
     trace_bound: float | None = read_by_method(
         None,
         float,
-        "upper bound b on the channel's power tr C, in CQI units (default: 1)",
+        "upper bound b on the channel's power tr C, in CQI units "
+        "(default: 1, or from the reports with --cqi-table)",
         low=1e-100,
         high=1e100,
     )
@@ -163,7 +164,8 @@ class CutSettings(Options):
         "mixture",
         str,
         "the codeword that the estimate should favour behind the next pilot: "
-        "random is drawn each round, reuse is as before, and mixture is random until it settles",
+        "random is drawn each round, reuse is the one that it favours behind the last, "
+        "and mixture is random until the estimate settles, and then reuse",
         choices=("mixture", "random", "reuse"),
     )
     mixture_threshold_db: float = read_by_method(
