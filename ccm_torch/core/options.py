@@ -82,6 +82,20 @@ def as_flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def spelt_as_flags(values: Mapping[str, Any]) -> list[str]:
+    """The words of a command line that gives these settings. None leaves one out."""
+    words = []
+    for name, value in values.items():
+        if isinstance(value, bool):
+            words.append(as_flag(name if value else f"no_{name}"))
+        elif isinstance(value, Mapping):
+            for swept, items in value.items():
+                words += [as_flag(name), f"{swept}={','.join(map(str, items))}"]
+        elif value is not None:
+            words += [as_flag(name), str(value)]
+    return words
+
+
 def option(default: T, kind: type, help: str, **valid: Any) -> T:
     """A dataclass field with an `Option`."""
     metadata = {"option": Option(kind, help, default is None, **valid)}

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ccm_torch.core.options import as_flag
+from ccm_torch.core.options import spelt_as_flags
 
 HANDSET = {"cqi_table": 2, "data_snr_db": 30}
 SUBBANDS = HANDSET | {"snr_db": 20, "bandwidth_mhz": 10, "subbands": 13}
@@ -22,4 +22,4 @@ CASES: list[tuple[str, dict[str, Any]]] = [
 
 
 def as_flags(variant: Mapping[str, Any]) -> str:
-    return " ".join(f"{as_flag(name)} {value}" for name, value in variant.items())
+    return " ".join(spelt_as_flags(variant))

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ccm_torch.core.options import as_flag
+from ccm_torch.core.options import spelt_as_flags
 from ccm_torch.core.version import VERSION
 from ccm_torch.studies.settings import FILES
 
@@ -14,16 +14,14 @@ _NO_EFFECT = ("out", "workers", "overwrite", "shard")
 
 def origin(program: str, flags: Mapping[str, Any]) -> dict[str, str]:
     """Files go by their names alone, so that a table can be shared."""
-    words = program.split()
-    for name, value in flags.items():
-        if name == "sweep":
-            for swept, values in value.items():
-                words += ["--sweep", f"{swept}={','.join(values)}"]
-        elif isinstance(value, bool) and name not in _NO_EFFECT:
-            words.append(as_flag(name if value else f"no_{name}"))
-        elif name not in _NO_EFFECT:
-            words += [as_flag(name), Path(value).name if name in FILES else str(value)]
-    return {"command": shlex.join(words), "version": VERSION}
+    shown = {name: _bare(name, value) for name, value in flags.items() if name not in _NO_EFFECT}
+    return {"command": shlex.join([*program.split(), *spelt_as_flags(shown)]), "version": VERSION}
+
+
+def _bare(name: str, value: Any) -> Any:
+    if name == "sweep":
+        return {swept: [_bare(swept, one) for one in values] for swept, values in value.items()}
+    return Path(value).name if name in FILES else value
 
 
 def experiment(name: str, flags: Mapping[str, Any]) -> dict[str, str]:

@@ -2,9 +2,10 @@
 
 import shlex
 from pathlib import Path
+from typing import Any
 
 from ccm_torch.core.limits import MAX_FILE_BYTES, check_limit
-from ccm_torch.core.options import as_flag
+from ccm_torch.core.options import spelt_as_flags
 from ccm_torch.methods.settings import ArraySettings, CentreSettings, ReportSettings
 from ccm_torch.simulation.scenario import Scenario, settings_read
 
@@ -17,8 +18,8 @@ def check_log_size(scenario: Scenario, trials: int) -> None:
         check_limit("bytes of the pilots for --save-log", 16 * entries, MAX_FILE_BYTES)
 
 
-def estimate_command(scenario: Scenario, table: Path, arrays: Path) -> str:
-    """It tells the method all that the study did, but for a history."""
+def replay_settings(scenario: Scenario) -> dict[str, Any]:
+    """They tell the method all that the study did, but for a history."""
     settings, subbands = scenario.told_settings, scenario.reported_subbands
     read = settings_read(scenario.method, settings) | {"seed"}
     given = {name: x for name, x in settings.changed().items() if name in read & {*_PASSED_ON}}
@@ -26,12 +27,11 @@ def estimate_command(scenario: Scenario, table: Path, arrays: Path) -> str:
     given |= {
         "subbands": subbands,
         "ue_antennas": settings.ue_antennas if subbands else scenario.rank,
+        "best_sector": False if "best_sector" in read and not settings.chose_sector else None,
     }
-    flags = [
-        as_flag(name) + f"={value}" * (value is not True)
-        for name, value in given.items()
-        if value is not None
-    ]
-    flags += ["--no-best-sector"] * ("best_sector" in read and not settings.chose_sector)
+    return {"method": scenario.method} | {name: x for name, x in given.items() if x is not None}
+
+
+def estimate_command(scenario: Scenario, table: Path, arrays: Path) -> str:
     files = [str(table), "--pilots", str(arrays), "--out", "estimate.npz"]
-    return shlex.join(["ccm", "estimate", *files, "--method", scenario.method, *flags])
+    return shlex.join(["ccm", "estimate", *files, *spelt_as_flags(replay_settings(scenario))])
