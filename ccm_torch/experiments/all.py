@@ -21,10 +21,9 @@ def run_all(arguments: Sequence[str] | None) -> None:
         print(f"== {folder.name}", flush=True)
         figure = importlib.import_module(f"ccm_torch.experiments.{folder.name}").FIGURE
         figure.run(flags | {"out": folder}, lenders=folders[:done])
-    if not flags.keys() & {"methods", "sweep", "ue_antennas", "ceq_db", "spectrum", "codeword"}:
-        from ccm_torch.experiments.claims import write_claims  # so that --help needs no torch
+    from ccm_torch.experiments.claims import write_claims  # so that --help needs no torch
 
-        write_claims(folders[0].parent.expanduser(), experiment("all", flags))
+    write_claims(folders[0].parent.expanduser(), experiment("all", flags))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

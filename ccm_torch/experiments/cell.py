@@ -37,9 +37,7 @@ def _show(out: Path, motion: str, series: Sequence["Series"]) -> None:
     publish(out, Plot(f"cell_{motion}", ("sum_rate",), f"{users} {motion} users per cell"), rows)
 
     first = int((1 - SETTLED_SHARE) * series[0].record.rounds) + 1
-    rows = [
-        one.settled(name(one), "sum_rate", first, cell_users=one.record.group) for one in series
-    ]
+    rows = [one.settled(name(one), first, cell_users=one.record.group) for one in series]
     title = f"{motion.capitalize()} users, mean from round {first} on"
     plot = Plot(f"cell_{motion}_users", ("sum_rate",), title, ("cell_users",))
     publish(out, plot, rows)

@@ -6,9 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from ccm_torch.cli.display import say
+from ccm_torch.execution.folder import ResultFolder
 from ccm_torch.experiments.origin import write_figure_table
-from ccm_torch.experiments.series import read_series
 from ccm_torch.files.containers.arrays import Array
+from ccm_torch.reporting.results import gather
 from ccm_torch.reporting.statistics import mean_interval
 
 OURS, SAMPLED = "cutting-plane", "cutting-plane[spectrum=sampled]"
@@ -39,10 +41,12 @@ def write_claims(results: Path, made_by: Mapping[str, str]) -> None:
 
     @cache
     def curves(figure: str) -> dict[str, dict[str, Array]]:
-        return {one.record.label: one.trials for one in read_series(results / figure, made_by)}
+        return gather(ResultFolder(results / figure), say).trials
 
     rows = []
     for figure, label, round_, other, other_round in PAIRS:
+        if not curves(figure).keys() >= {label, other}:
+            continue
         ours, theirs = curves(figure)[label], curves(figure)[other]
         round_, other_round = (min(t, ours["rmse"].shape[1]) for t in (round_, other_round))
         row = {"figure": figure, "method": label, "round": round_}
@@ -56,4 +60,7 @@ def write_claims(results: Path, made_by: Mapping[str, str]) -> None:
         (lead, _, high), (ratio, margin) = mean_interval(pair[0] - pair[1]), paired_ratio(*pair)
         row |= {"precision": lead, "precision_margin": high - lead}
         rows.append(row | {"precision_ratio": ratio, "ratio_margin": ratio * margin, **made_by})
-    write_figure_table(results / "claims.csv", rows)
+    if len(rows) < len(PAIRS):
+        say(f"{len(PAIRS) - len(rows)} of {len(PAIRS)} claims are left out, for lack of a curve")
+    if rows:
+        write_figure_table(results / "claims.csv", rows)

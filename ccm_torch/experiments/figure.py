@@ -21,9 +21,8 @@ class Figure:
     settings: Mapping[str, Any] = field(default_factory=dict)  # where not the paper's defaults
 
     def run(self, flags: Mapping[str, Any], lenders: Sequence[Path] = ()) -> int:
-        from ccm_torch.cli.run import run_in_terminal  # so that --help needs no torch
-        from ccm_torch.execution.folder import SUMMARY
-        from ccm_torch.experiments.series import read_series
+        from ccm_torch.cli.run import results_in_terminal, status_of  # --help needs no torch
+        from ccm_torch.experiments.series import series_of
         from ccm_torch.studies.study_file import load_settings
 
         defaults = {"out": Path("results") / self.plot.name, **self.settings}
@@ -31,12 +30,12 @@ class Figure:
         changed = flags.keys() & self.settings.keys() - {"rounds", "sweep"}
         plot = replace(self.plot, title="") if changed else self.plot
         study, execution = load_settings(None, flags, defaults)
-        status = run_in_terminal(study, execution, [plot], lenders)
-        folder = Path(str(execution.out)).expanduser()
-        if (folder / SUMMARY).exists():  # a shard may have left it to another
-            series = read_series(folder, experiment(plot.name, flags))
+        results = results_in_terminal(study, execution, [plot], lenders)
+        if results and not results.missing:  # a shard may leave the table to another
+            folder = Path(str(execution.out)).expanduser()
+            series = series_of(results, folder.name, experiment(plot.name, flags))
             write_figure_table(folder / f"{plot.name}.csv", [r for one in series for r in one.rows])
-        return status
+        return status_of(results)
 
     def main(self, arguments: Sequence[str] | None = None) -> int:
         name = self.plot.name

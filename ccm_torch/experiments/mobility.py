@@ -33,8 +33,7 @@ def show(out: Path, series: Sequence["Series"]) -> None:
 
     first = int(UNSETTLED_SHARE * series[0].record.rounds) + 1
     rows = [
-        one.settled(name(one), "beam_precision", first, speed_kmh=v)
-        for one, v in zip(series, speeds, strict=True)
+        one.settled(name(one), first, speed_kmh=v) for one, v in zip(series, speeds, strict=True)
     ]
     plot = Plot(
         "mobility_speed", ("beam_precision",), f"Mean from round {first} on", ("speed_kmh",)

@@ -5,15 +5,18 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ccm_torch.cli.display import say, show_rows
-from ccm_torch.execution.folder import SUMMARY, ResultFolder
+from ccm_torch.cli.display import show_rows
+from ccm_torch.execution.folder import SUMMARY
 from ccm_torch.execution.manifest import CurveRecord, Plot
 from ccm_torch.experiments.origin import write_figure_table
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.reporting.plots import figure_of, save
 from ccm_torch.reporting.report import write_table
-from ccm_torch.reporting.results import gather
+from ccm_torch.reporting.results import Results
 from ccm_torch.reporting.statistics import Row, score_interval
+
+SCORES = ("beam_precision", "subband_precision", "sum_rate")
+BOUND = ("bound_coverage", "bound_gap")
 
 
 @dataclass(frozen=True)
@@ -31,20 +34,34 @@ class Series:
     def named(self, name: str) -> list[Row]:
         return [row | {"method": name} for row in self.rows]
 
-    def settled(self, name: str, metric: str, first_round: int, **place: float) -> Row:
-        """One row: the mean of `metric` from `first_round` on, at a `place` along another axis."""
-        values = self.trials[metric][:: self.record.group, first_round - 1 :].mean(1)
-        figures = zip(
-            (metric, f"{metric}_low", f"{metric}_high"), score_interval(metric, values), strict=True
-        )
-        return self.rows[-1] | {"method": name, **place} | {key: float(x) for key, x in figures}
+    def over(self, first: int, last: int) -> Row:
+        """The last round's row, with the scores and the bound as means from `first` to `last`."""
+        row, record = dict(self.rows[last - 1]), self.record
+        trials = {name: x[:, first - 1 : last] for name, x in self.trials.items() if x.ndim == 2}
+        for score in trials.keys() & SCORES:
+            values = trials[score][:: record.group if score == "sum_rate" else 1].mean(1)
+            row |= zip(with_ends(score), score_interval(score, values).tolist(), strict=True)
+        row["bound_gap"] = None
+        if "precision_bound" in trials:
+            margin = trials[record.bounded] - trials["precision_bound"]
+            row |= {"bound_coverage": (margin >= 0).mean(), "bound_gap": margin.mean()}
+        if "predicted_precision" in trials:
+            row["predicted_precision"] = trials["predicted_precision"].mean()
+        return row
+
+    def settled(self, name: str, first_round: int, **place: float) -> Row:
+        """One row: the means from `first_round` on, at a `place` along another axis."""
+        return self.over(first_round, self.record.rounds) | {"method": name, **place}
 
 
-def read_series(folder: Path, made_by: Mapping[str, str]) -> list[Series]:
-    results = gather(ResultFolder(folder), say)
+def with_ends(*metrics: str) -> list[str]:
+    return [metric + end for metric in metrics for end in ("", "_low", "_high")]
+
+
+def series_of(results: Results, part: str, made_by: Mapping[str, str]) -> list[Series]:
     return [
         Series(
-            folder.name,
+            part,
             curve,
             [{**row, **made_by} for row in results.summary if row["method"] == curve.label],
             results.trials[curve.label],
@@ -62,9 +79,9 @@ def publish(folder: Path, plot: Plot, rows: Sequence[Row]) -> None:
     """The plot and its table, which is printed too unless it has a row for every round."""
     save(figure_of(plot, rows), folder, plot.name)
     by_round = bool({"round", "feedback_bits"} & set(plot.against))
-    ends = (metric + end for metric in plot.metrics for end in ("", "_low", "_high"))
-    shown = ("method", *(("round", "feedback_bits") if by_round else plot.against), *ends)
-    columns = (*shown, "trials", "cells", "command", "version")
+    place = ("round", "feedback_bits") if by_round else plot.against
+    shown = ("method", *place, *with_ends(*plot.metrics))
+    columns = (*shown, *(() if by_round else BOUND), "trials", "cells", "command", "version")
     write_figure_table(folder / f"{plot.name}.csv", [{c: row[c] for c in columns} for row in rows])
     if not by_round:
         show_rows(plot.title, [{column: row[column] for column in shown} for row in rows])

@@ -9,6 +9,7 @@ from ccm_torch.cli.app import add_run_flags
 from ccm_torch.cli.exits import exit_status
 from ccm_torch.cli.flags import Parser
 from ccm_torch.experiments.origin import experiment
+from ccm_torch.experiments.parts import Part, run_parts
 
 if TYPE_CHECKING:
     from ccm_torch.experiments.series import Series
@@ -24,6 +25,10 @@ _MODEL_SETTINGS = (
 )
 
 
+def _for_a_file(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if name not in _MODEL_SETTINGS}
+
+
 @dataclass(frozen=True)
 class Suite:
     name: str
@@ -33,30 +38,20 @@ class Suite:
     show: Callable[[Path, Sequence["Series"]], None]
 
     def run(self, flags: Mapping[str, Any]) -> int:
-        from ccm_torch.cli.run import run_in_terminal  # so that --help needs no torch
-        from ccm_torch.experiments.series import read_series, write_summary
-        from ccm_torch.studies.study_file import load_settings
+        from ccm_torch.experiments.series import write_summary  # so that --help needs no torch
 
-        out, statuses, folders = Path(flags.get("out", f"results/{self.name}")), [], list[Path]()
+        out = Path(flags.get("out", f"results/{self.name}")).expanduser()
+        made_by, parts = experiment(self.name, flags), {}
         for name, part in self.parts.items():
             defaults = {**self.settings, **part}
-            if Path(flags.get("channels", "")).is_file():
-                sweep = {
-                    k: v for k, v in defaults.get("sweep", {}).items() if k not in _MODEL_SETTINGS
-                }
-                defaults = {k: v for k, v in defaults.items() if k not in _MODEL_SETTINGS} | {
-                    "sweep": sweep
-                }
-            print(f"== {name}", flush=True)
-            settings = load_settings(None, {**flags, "out": out / name}, defaults)
-            statuses.append(run_in_terminal(*settings, [], folders, defaults.keys() - flags))
-            folders.append(out / name)
-        made_by = experiment(self.name, flags)
-        series = [one for folder in folders for one in read_series(folder, made_by)]
+            if Path(flags.get("channels", "")).expanduser().is_file():
+                defaults = _for_a_file(defaults) | {"sweep": _for_a_file(defaults.get("sweep", {}))}
+            parts[name] = Part(flags, made_by, defaults)
+        status, series = run_parts(out, parts)
         write_summary(out, series)
         self.show(out, series)
         print(f"the figures are in {out}")
-        return max(statuses)
+        return status
 
     def main(self, arguments: Sequence[str] | None = None) -> int:
         parser = Parser(

@@ -30,7 +30,6 @@ ENTRIES = {
     "trace_bound": Entry(
         "--methods cutting-plane --sweep normalisation=frobenius,historical", (35,)
     ),
-    "walking": Entry(f"--methods tracker {_WALKING} --sweep speed_kmh=0,3,30", ((21, 50),)),
     "walking_wideband": Entry(
         f"--methods tracker,type2 {_WALKING} --bandwidth-mhz 10 --benchmark-every 6", ((21, 50),)
     ),
