@@ -8,12 +8,13 @@ from ccm_torch.cli.flags import Parser
 from ccm_torch.experiments.listing import Entry, run_listing
 
 _POSTERIOR, _CELL = "--methods posterior --rounds 20", "--cell-users 4 --rounds 20"
+_RANDOM = "--cell-users 1 --shared-pilots --shared-design random"
 _WALKING = (
     "--report-period-ms 5 --carrier-ghz 2.14 --snr-db 20 --cqi-step-db 2 --trials 50 --rounds 50"
 )
 ENTRIES = {
     "standing": Entry("--methods posterior,type2 --cqi-table 2 --rounds 20", (20,)),
-    "cell": Entry(f"--methods posterior,type2,perfect {_CELL} --shared-pilots", (8, 12, 20)),
+    "cell": Entry(f"--methods posterior,type2,perfect {_CELL} --shared-pilots", (1, 8, 12, 20)),
     "cell_own": Entry(f"--methods posterior {_CELL} --sweep precoder=rzf,slnr", (8, 12, 20)),
     "cell_shared": Entry(
         f"--methods posterior {_CELL} --shared-pilots --sweep shared_design=turns,random",
@@ -22,6 +23,9 @@ ENTRIES = {
     "bound": Entry(
         f"{_POSTERIOR} --sweep channels=uma,cdl-c,rayleigh --sweep ue_antennas=2,1", (2, 5, 10, 20)
     ),
+    "bound_8_antennas": Entry(f"{_POSTERIOR} --ue-antennas 8", (20,)),
+    "bound_wideband": Entry(f"{_POSTERIOR} --bandwidth-mhz 10", (2, 5, 10, 20)),
+    "bound_random": Entry(f"{_POSTERIOR} {_RANDOM} --sweep bandwidth_mhz=0,10", (2, 5, 10, 20)),
     "bound_2_ports": Entry(f"{_POSTERIOR} --channels rayleigh --ports 2", (20,)),
     "bound_4_chains": Entry(f"{_POSTERIOR} --chains 4", (5, 10, 20)),
     "rank_2": Entry(

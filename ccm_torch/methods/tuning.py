@@ -41,7 +41,9 @@ OTHERS_TILT = -2.0  # the other chains make up for that in the mean
 SCEPTICS_WEIGHT = 0.6  # in the mean, against 1 for the other chains
 DOUBTED_SPARSITY, SURE_SPARSITY = 0.9, 1.05  # between these the sceptics leave the bound,
 SHARPENED_DOUBT = 0.4  # but keep this share per unit by which the reports are sharpened
-SURE_QUANTILE = 0.85  # of the others' losses, which from two rows on spread wider than the truth
+SURE_QUANTILE = 0.85  # of the others' losses, which at two rows spread wider than the truth
+UNAIMED_ALLOWANCE = 0.7  # on the odds of the loss, per row, where no pilot is aimed at the beam
+WELL_AIMED = 0.4  # a port that is not aimed holds about 1 / N_A of the beam
 PROBED = 0.003  # the power that probes a direction, where each pilot has 1
 ROWS_AT_UNKNOWN_RANK = 4
 TRAJECTORIES, LEAPFROG_STEPS = 3, 8  # per round; one trajectory more at rank 1
@@ -63,7 +65,6 @@ FIRST_ANCHOR = 3.0  # the weight of the first beam in round 1, falling with the 
 # The features to which a site's weights on its bound apply
 FIRST_REPORTS = 2.5  # the start's hold on the samples falls by 1/e over so many reports
 SETTLING = 0.12  # and the prior's over so many per unknown
-WELL_AIMED = 0.4  # a port that is not aimed holds about 1 / N_A of the beam
 RICH_SPARSITY = 0.85  # urban channels lie above
 
 # Its test for motion, which pilots that follow the estimate hide from the score

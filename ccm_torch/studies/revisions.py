@@ -10,7 +10,7 @@ from ccm_torch.methods.site import shipped_site
 
 SIMULATION = 3  # the channel models, the UEs, the loop and the scores
 METHODS = {
-    "posterior": 5,
+    "posterior": 6,
     "tracker": 5,
     "cutting-plane": 1,
     "cutting-plane-random": 1,

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 import torch
 
-from ccm_torch import Status, type1_codebook
+from ccm_torch import Report, Status, run_study, type1_codebook
 from ccm_torch.core.linalg import abs2
 from ccm_torch.files.site_file import read_site
 from ccm_torch.methods import tuning
+from ccm_torch.methods.inference.record import Record
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import resolve_method
 from ccm_torch.methods.settings import MethodSettings
@@ -161,3 +162,24 @@ def test_the_tracker_does_not_take_random_pilots_for_motion():
     results = study(channel, methods="tracker,posterior", **settings, **shared)
     ours, theirs = (results[name]["beam_precision"][:, -1].mean() for name in results)
     assert ours > theirs - 0.05
+
+
+@pytest.mark.parametrize("bandwidth_mhz", [0, 10])
+def test_the_bound_holds_behind_random_pilots_and_is_still_of_use(bandwidth_mhz):
+    random = {"cell_users": 1, "shared_pilots": True, "shared_design": "random"}
+    size = {"trials": 25, "rounds": 9, "workers": 1}
+    results = run_study(methods="posterior", bandwidth_mhz=bandwidth_mhz, **random, **size)
+    found = results.trials["posterior"]
+    margin = (found["beam_precision"] - found["precision_bound"])[:, 5:]
+    assert np.mean(margin >= 0) >= 0.85 and np.median(margin) < 0.25
+
+
+def test_the_aim_is_the_beams_share_in_the_nearest_port_of_the_pilots_that_were_answered():
+    loop, _ = start("posterior", few_paths(1))
+    pilots = torch.eye(32, dtype=torch.complex128)[None, :, :24].split(8, 2)
+    for pilot, received in zip(pilots, (True, False, True), strict=True):
+        report = Report(3 * pilot, torch.tensor([5]), torch.ones(1), torch.tensor([received]))
+        loop.estimator.record = loop.estimator.record.joined(Record.of(report, loop.context))
+    beam = torch.zeros(1, 32, dtype=torch.complex128)
+    beam[0, [2, 3, 9, 20]] = 1j * torch.tensor([0.1, 0.4, 0.3, 0.2]).double().sqrt()
+    assert loop.estimator.record.aim(beam).item() == pytest.approx((0.4 + 0.2) / 2)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.batch import Batch, choose
-from ccm_torch.core.linalg import identity_like, squared_norm, trace
+from ccm_torch.core.linalg import abs2, identity_like, squared_norm, trace
 from ccm_torch.methods import tuning
 from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Context, Report
@@ -86,6 +86,12 @@ class Record(Batch):
         gram = self.columns @ self.columns.mH / tuning.PROBED
         unseen: Tensor = torch.linalg.inv_ex(gram + identity_like(gram)).inverse
         return trace(unseen) / gram.shape[1]
+
+    def aim(self, beam: Tensor) -> Tensor:
+        """Per trial, the mean over the reports of the share of `beam` in the nearest port."""
+        held = abs2(self.pilots.flatten(1, 2).conj() @ beam.to(self.pilots.dtype)[..., None])
+        shares = held.view_as(self.pilots[..., 0]) / abs2(self.pilots).sum(3).clamp_min(1e-30)
+        return shares.amax(2).sum(1) / self.received.sum(1).clamp_min(1)
 
     def first_level(self, level: Tensor) -> Tensor:
         """`level` is log(g₀ / η) of the chains. Where it is NaN, the newest report sets it."""

@@ -103,6 +103,7 @@ class PosteriorMean:
         losses = sampled_losses(samples, beam)
         expected = (losses * weights).sum(1)
         bound = self.sceptics.bound(losses, weights, doubt, sharpening)
+        bound = self._widened(bound, record.aim(beam))
         confidence = self._confidence(expected, bound, sparsity.mean(1), beam, evidence)
         rows = (vectors * shares[:, None].sqrt()).mH
         energy = misfit(self.context, self.likelihood, evidence, rows)
@@ -148,6 +149,12 @@ class PosteriorMean:
         self.step_size = sampling.step_size
         return drawn
 
+    def _widened(self, bound: Tensor, aim: Tensor) -> Tensor:
+        """Behind pilots that miss the beam, the samples understate the loss by more per row."""
+        missed, rows = (1 - aim / tuning.WELL_AIMED).clamp_min(0), self.channels.shape[1]
+        extra = tuning.UNAIMED_ALLOWANCE * rows * missed * bound
+        return (bound + extra) / (1 + extra)
+
     def _confidence(
         self, mean: Tensor, bound: Tensor, sparsity: Tensor, beam: Tensor, evidence: Evidence
     ) -> Confidence:
@@ -165,8 +172,8 @@ class PosteriorMean:
             torch.full_like(sparsity, rank > 1),
             torch.full_like(sparsity, self.context.rank is None),
         )
-        # The weights know only reports of rank 1 on pilots that follow the beam. On others the
-        # samples spread no further than they should, and are left uncorrected.
+        # The weights know only reports of rank 1 on pilots that follow the beam. Others are
+        # left uncorrected.
         single = 1 - (self.record.ri > 1).sum(1) / reports
         references = self.record.pilots[:, -2:, 0].to(beam.dtype)
         aim = abs2((references.conj() * beam[:, None]).sum(2)) / abs2(references).sum(2)

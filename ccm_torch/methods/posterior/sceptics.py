@@ -18,7 +18,7 @@ class Sceptics:
         self.count = max(2, round(tuning.SCEPTICS * chains))
         self.mask = torch.arange(chains, device=device) < self.count
         self.unknowns = min(rank, 2) * antennas  # further rows hold little power
-        self.quantile = tuning.WARY_QUANTILE if rank == 1 else tuning.SURE_QUANTILE
+        self.quantile = tuning.SURE_QUANTILE if rank == 2 else tuning.WARY_QUANTILE
 
     def tilt(self, unprobed: Tensor) -> Tensor:
         """Of every chain's prior. Any channel looks sparse while much of it is `unprobed`."""
