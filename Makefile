@@ -16,6 +16,8 @@ figures: $(READY)
 	$(BIN)/python -m ccm_torch.experiments.cell $(FLAGS)
 	$(BIN)/python -m ccm_torch.experiments.subbands $(FLAGS)
 	$(BIN)/python -m ccm_torch.experiments.tables $(FLAGS)
+	$(BIN)/python -m ccm_torch.experiments.changes $(FLAGS)
+	$(BIN)/python -m ccm_torch.experiments.wrong_logs $(FLAGS)
 
 # Replaces the shipped plots and tables by those of the same names in results/.
 ship:

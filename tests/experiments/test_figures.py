@@ -7,7 +7,8 @@ import pytest
 
 from ccm_torch import run_study
 from ccm_torch.experiments import all as all_figures
-from ccm_torch.experiments import cell, compare, mobility, subbands, tables
+from ccm_torch.experiments import cell, changes, compare, mobility, subbands, tables, wrong_logs
+from ccm_torch.experiments.origin import origin
 from ccm_torch.studies import curves
 from ccm_torch.studies.curves import plan_curves
 from ccm_torch.studies.study_file import load_settings
@@ -81,6 +82,31 @@ def test_each_row_of_the_tables_is_what_its_command_gives(ccm):
     row = next(row for row in rows("results/tables/tables.csv") if row["study"] == "cell")
     assert ccm(*shlex.split(row["command"])[1:], "--workers", 1, "--out", "r")[0] == 0
     assert (row["sum_rate"], row["cells"]) == (summary("r")[0]["sum_rate"], "2")
+
+
+def test_a_change_is_measured_against_the_same_users_without_it():
+    assert changes.main([*QUICK, "--channels", "rayleigh"]) == 0
+    with np.load("results/changes/walking_none.npz") as steady:
+        for name, factors in (("gain_step", [0, -3, -3]), ("wrong_cqi", [0, -6, 0])):
+            ratio = np.load(f"results/changes/walking_{name}.npz")["H"] / steady["H"]
+            np.testing.assert_allclose(20 * np.log10(abs(ratio[0, :, 0, 0, 0])), factors, atol=1e-9)
+    found = {row["study"]: row for row in rows("results/changes/changes.csv")}
+    assert len(found) == 8 and {row["round"] for row in found.values()} == {"2"}
+
+
+def test_a_correct_log_is_judged_as_it_was_live_and_a_shuffled_one_is_caught(monkeypatch):
+    monkeypatch.setattr(wrong_logs, "STUDIES", {"exact": {}})
+    assert wrong_logs.main(["--trials", "2", "--workers", "1"]) == 0
+    table = rows("results/wrong_logs/wrong_logs.csv")
+    found = {row["reports"]: float(row["withdrawn_at_end"]) for row in table}
+    assert found["live"] == found["correct"] == 0 and found["shuffled"] == 1
+
+
+def test_a_tables_command_names_no_folder():
+    flags = {"site": "/a/b.toml", "sweep": {"channels": ["/a/c.npz", "uma"]}, "out": "/a"}
+    assert origin("ccm run", flags | {"best_sector": False})["command"] == (
+        "ccm run --site b.toml --sweep channels=c.npz,uma --no-best-sector"
+    )
 
 
 def test_benchmarks_differ_and_have_bands_that_stay_in_range_and_cells_are_counted():
