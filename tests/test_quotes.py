@@ -12,9 +12,10 @@ from tests.support import ROOT
 
 FIGURES = ROOT / "experiments/figures"
 PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in ROOT.glob("docs/*.md"))]
-NAMING = ("figure", "study", "method", "round", "against", "speed_kmh", "cell_users")
+NAMING = ("figure", "study", "method", "reports", "round", "against", "speed_kmh", "cell_users")
 BENCH_NAMING = ("method", "flags", "trials", "solver", "channels", "subbands", "round")
-MEASURED = re.compile(r"\d+\.\d+|\d+%|±|\d{3} bits")
+BENCH_NAMING += ("antennas", "rounds")
+MEASURED = re.compile(r"\d+\.\d+|\d+%|±|\d{3} bits|\b\d+ of (?:the )?\d+\b")
 # Standards, settings, and the methods' own constants.
 CONSTANTS = {"38.901", "38.214", "1.275", "2.14", "9.36", "2.13", "3.11", "15.05", "0.05"}
 CONSTANTS |= {

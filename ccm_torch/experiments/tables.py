@@ -9,9 +9,8 @@ from ccm_torch.experiments.listing import Entry, run_listing
 
 _POSTERIOR, _CELL = "--methods posterior --rounds 20", "--cell-users 4 --rounds 20"
 _RANDOM = "--cell-users 1 --shared-pilots --shared-design random"
-_WALKING = (
-    "--report-period-ms 5 --carrier-ghz 2.14 --snr-db 20 --cqi-step-db 2 --trials 50 --rounds 50"
-)
+_WALKING = "--report-period-ms 5 --carrier-ghz 2.14 --snr-db 20 --trials 50"
+_SUBBANDS = "--bandwidth-mhz 10 --subbands 13 --cqi-table 2 --data-snr-db 30"
 ENTRIES = {
     "standing": Entry("--methods posterior,type2 --cqi-table 2 --rounds 20", (20,)),
     "cell": Entry(f"--methods posterior,type2,perfect {_CELL} --shared-pilots", (1, 8, 12, 20)),
@@ -34,8 +33,14 @@ ENTRIES = {
     "trace_bound": Entry(
         "--methods cutting-plane --sweep normalisation=frobenius,historical", (35,)
     ),
+    "taken_for_fixed": Entry(
+        f"--methods posterior {_WALKING} --cqi-step-db 2 --rounds 30", (10, 20, 30)
+    ),
+    "taken_for_fixed_subbands": Entry(f"{_POSTERIOR} {_WALKING} {_SUBBANDS}", (20,)),
     "walking_wideband": Entry(
-        f"--methods tracker,type2 {_WALKING} --bandwidth-mhz 10 --benchmark-every 6", ((21, 50),)
+        f"--methods tracker,type2 {_WALKING} --cqi-step-db 2 --rounds 50 --bandwidth-mhz 10 "
+        "--benchmark-every 6",
+        ((21, 50),),
     ),
 }
 
