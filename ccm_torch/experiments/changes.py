@@ -1,6 +1,7 @@
-"""What an abrupt change, a step in gain or one wrong CQI does to the tracker and its bound."""
+"""The tracker on a channel model that is disturbed after half of the rounds."""
 
-from collections.abc import Callable, Mapping, Sequence
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -47,35 +48,34 @@ def draw_tracks(study: Study) -> Tracks:
     return np.asarray(tracks / np.sqrt(np.mean(abs(tracks) ** 2, (1, 2, 3, 4), keepdims=True)))
 
 
-def on_file(settings: Mapping[str, Any], path: Path) -> dict[str, Any]:
-    drawn = (*ChannelSettings.options(), "carrier_ghz")
-    kept = {name: value for name, value in settings.items() if name not in drawn}
-    return kept | {"channels": path, "axes": "trial,round,subcarrier,ue,antenna"}
+def changed_tracks(study: Study) -> Iterator[tuple[str, Tracks]]:
+    before = (study.rounds or 0) // 2
+    for motion, speed in SPEEDS.items():
+        first, rest = np.split(draw_tracks(replace(study, speed_kmh=speed)), [before], 1)
+        for name, change in CHANGES.items():
+            yield f"{motion}_{name}", np.concatenate([first, change(rest)], 1)
 
 
 def run(flags: Mapping[str, Any]) -> int:
-    from ccm_torch.files.atomic import ensure_writable  # so that --help needs no torch
-    from ccm_torch.files.containers.arrays import write_arrays
+    from ccm_torch.files.containers.arrays import write_arrays  # so that --help needs no torch
     from ccm_torch.studies.study_file import load_settings
 
-    study, out = load_settings(None, flags, DEFAULTS)[0], Path(flags.get("out", "results/changes"))
+    study = load_settings(None, flags, DEFAULTS)[0]
     if study.channels.lower() not in MODELS or not study.report_period_ms:
         raise InputError("the changes are made to a channel model with a --report-period-ms")
     if not (study.trials and study.trials > 1 and study.rounds and study.rounds > 1):
         raise InputError("a change needs --trials and --rounds of at least 2")
-    out, before, parts = out.expanduser(), study.rounds // 2, {}
-    ensure_writable(out)
-    for motion, speed in SPEEDS.items():
-        tracks = draw_tracks(replace(study, speed_kmh=speed))
-        for name, change in CHANGES.items():
-            path = out / f"{motion}_{name}.npz"
-            changed = np.concatenate([tracks[:, :before], change(tracks[:, before:])], 1)
-            write_arrays(path, {"H": changed})
-            parts[path.stem] = Part(
-                on_file({**DEFAULTS, **flags}, path), experiment("changes", flags)
-            )
-    status, series = run_parts(out, parts)
-    spans = [(before + 1, before + 10), (before + 21, before + 30)]
+    out, parts = Path(flags.get("out", "results/changes")).expanduser(), {}
+    # The tracks hold what describes the model. Only a history still needs the carrier.
+    drawn = {*ChannelSettings.options(), *["carrier_ghz"] * (not study.history_carrier_ghz)}
+    given, defaults = ({k: v for k, v in x.items() if k not in drawn} for x in (flags, DEFAULTS))
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, tracks in changed_tracks(study):
+            write_arrays(path := Path(scratch, f"{name}.npz"), {"H": tracks})
+            file = {"channels": path, "axes": "trial,round,subcarrier,ue,antenna"}
+            parts[name] = Part(given | file, experiment("changes", flags), defaults)
+        status, series = run_parts(out, parts)
+    spans = [(study.rounds // 2 + first, study.rounds // 2 + first + 9) for first in (1, 21)]
     write_listing(out, "changes", [row for one in series for row in listed(one, spans)])
     return status
 

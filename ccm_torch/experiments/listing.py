@@ -24,11 +24,13 @@ class Entry:
 
 def run_listing(name: str, entries: Mapping[str, Entry], flags: Mapping[str, Any]) -> int:
     """`flags` go on top of each entry's. With `files`, those of the entries lie in that folder."""
+    from ccm_torch.studies.study_file import layered  # so that --help needs no torch
+
     add_run_flags(parser := Parser())
     out, flags = Path(flags.get("out", f"results/{name}")).expanduser(), dict(flags)
     files, parts = flags.pop("files", None), {}
     for study, entry in entries.items():
-        own = vars(parser.parse_args(entry.flags.split())) | flags
+        own = layered(vars(parser.parse_args(entry.flags.split())), flags)
         own |= {"channels": files / own["channels"]} if files else {}
         parts[study] = Part(own, origin("ccm run", own))
     status, series = run_parts(out, parts)

@@ -26,6 +26,7 @@ ENTRIES = {
     "bound_wideband": Entry(f"{_POSTERIOR} --bandwidth-mhz 10", (2, 5, 10, 20)),
     "bound_random": Entry(f"{_POSTERIOR} {_RANDOM} --sweep bandwidth_mhz=0,10", (2, 5, 10, 20)),
     "bound_2_ports": Entry(f"{_POSTERIOR} --channels rayleigh --ports 2", (20,)),
+    "bound_ports": Entry(f"{_POSTERIOR} --sweep ports=16,32", (5, 10, 20)),
     "bound_4_chains": Entry(f"{_POSTERIOR} --chains 4", (5, 10, 20)),
     "rank_2": Entry(
         f"{_POSTERIOR} --cqi-table 2 --max-rank 2 --data-snr-db 30 --sweep snr_db=none,20", (20,)

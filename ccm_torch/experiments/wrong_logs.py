@@ -14,6 +14,7 @@ from ccm_torch.core.status import Status
 from ccm_torch.experiments.listing import write_listing
 from ccm_torch.experiments.origin import experiment
 from ccm_torch.experiments.parts import Part, run_parts
+from ccm_torch.methods.settings import CentreSettings, CutSettings
 
 if TYPE_CHECKING:
     from ccm_torch.station.replay import LogReplay
@@ -79,7 +80,8 @@ def _row(study: str, reports: str, statuses: np.ndarray[Any, Any]) -> dict[str, 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = Parser(prog="python -m ccm_torch.experiments.wrong_logs", description=__doc__)
-    skipped = ["shard", "sweep", "methods", "save_log"]
+    skipped = ["shard", "sweep", "methods", "save_log", "type2_beams", "benchmark_every"]
+    skipped += ["etype2_combination", *CentreSettings.options(), *CutSettings.options()]
     add_run_flags(parser, {"out": "results/wrong_logs", **DEFAULTS}, skipped)
     return exit_status(lambda: run(vars(parser.parse_args(arguments))))
 

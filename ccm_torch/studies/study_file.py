@@ -14,14 +14,19 @@ from ccm_torch.studies.settings import FILES, MODELS, Study
 def load_settings(
     path: Path | None, overrides: Mapping[str, Any], defaults: Mapping[str, Any] | None = None
 ) -> tuple[Study, Execution]:
-    """`defaults`, then the file, then `overrides`. Setting a swept value ends its sweep."""
-    values: dict[str, Any] = {}
-    for layer in (defaults or {}, _read(path) if path else {}, overrides):
-        layer = _spelt_out(layer)
-        sweep = {key: swept for key, swept in values.get("sweep", {}).items() if key not in layer}
-        values |= layer | {"sweep": sweep | layer.get("sweep", {})}
+    """`defaults`, then the file, then `overrides`."""
+    values = layered(defaults or {}, _read(path) if path else {}, overrides)
     execution = {name: values.pop(name) for name in Execution.options() if name in values}
     return Study(**values), Execution(**execution)
+
+
+def layered(*layers: Mapping[str, Any]) -> dict[str, Any]:
+    """Each on top of those before. Setting a swept value ends its sweep."""
+    values: dict[str, Any] = {}
+    for layer in map(_spelt_out, layers):
+        sweep = {key: swept for key, swept in values.get("sweep", {}).items() if key not in layer}
+        values |= layer | {"sweep": sweep | layer["sweep"]}
+    return values
 
 
 def _spelt_out(layer: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,9 +8,13 @@ import pytest
 from ccm_torch import run_study
 from ccm_torch.experiments import all as all_figures
 from ccm_torch.experiments import cell, changes, compare, mobility, subbands, tables, wrong_logs
+from ccm_torch.experiments.claims import paired_ratio
+from ccm_torch.experiments.listing import Entry, run_listing
 from ccm_torch.experiments.origin import origin
+from ccm_torch.station import replay
 from ccm_torch.studies import curves
 from ccm_torch.studies.curves import plan_curves
+from ccm_torch.studies.settings import Study
 from ccm_torch.studies.study_file import load_settings
 from tests.support import ROOT, rayleigh, summary
 
@@ -84,22 +88,58 @@ def test_each_row_of_the_tables_is_what_its_command_gives(ccm):
     assert (row["sum_rate"], row["cells"]) == (summary("r")[0]["sum_rate"], "2")
 
 
-def test_a_change_is_measured_against_the_same_users_without_it():
-    assert changes.main([*QUICK, "--channels", "rayleigh"]) == 0
-    with np.load("results/changes/walking_none.npz") as steady:
-        for name, factors in (("gain_step", [0, -3, -3]), ("wrong_cqi", [0, -6, 0])):
-            ratio = np.load(f"results/changes/walking_{name}.npz")["H"] / steady["H"]
-            np.testing.assert_allclose(20 * np.log10(abs(ratio[0, :, 0, 0, 0])), factors, atol=1e-9)
-    found = {row["study"]: row for row in rows("results/changes/changes.csv")}
-    assert len(found) == 8 and {row["round"] for row in found.values()} == {"2"}
+def test_each_change_is_made_to_the_same_users_after_half_of_the_rounds():
+    study = Study(channels="rayleigh", report_period_ms=5, trials=3, rounds=4)
+    tracks = dict(changes.changed_tracks(study))
+    steady, still = tracks["walking_none"], tracks["standing_none"]
+    assert np.allclose(still[:, 0], still[:, 4]) and not np.allclose(steady[:, 0], steady[:, 4])
+    for name, levels in (("gain_step", [0, 0, -3, -3, -3]), ("wrong_cqi", [0, 0, -6, 0, 0])):
+        ratio = abs(tracks[f"walking_{name}"] / steady)[0, :, 0, 0, 0]
+        np.testing.assert_allclose(20 * np.log10(ratio), levels, atol=1e-9)
+    assert np.array_equal(tracks["walking_new_channel"][1], [*steady[1, :2], *steady[0, 2:]])
+
+
+def test_the_changes_are_tabulated_for_the_rounds_after_them_and_resume(monkeypatch, capsys):
+    monkeypatch.setattr(changes, "SPEEDS", {"walking": 3})
+    flags = ["--channels", "rayleigh", "--trials", "2", "--methods", "type1", "--workers", "1"]
+    assert changes.main(flags) == 0 and "warning" not in capsys.readouterr().err
+    assert [row["round"] for row in rows("results/changes/changes.csv")] == ["31-40", "51-60"] * 4
+    assert changes.main(flags) == 0 and "to compute" not in capsys.readouterr().err
 
 
 def test_a_correct_log_is_judged_as_it_was_live_and_a_shuffled_one_is_caught(monkeypatch):
     monkeypatch.setattr(wrong_logs, "STUDIES", {"exact": {}})
+    ranks, estimate = [], replay.estimate_from_log
+    monkeypatch.setattr(
+        replay,
+        "estimate_from_log",
+        lambda log, device: ranks.append(log.settings.declared_rank) or estimate(log, device),
+    )
     assert wrong_logs.main(["--trials", "2", "--workers", "1"]) == 0
     table = rows("results/wrong_logs/wrong_logs.csv")
     found = {row["reports"]: float(row["withdrawn_at_end"]) for row in table}
     assert found["live"] == found["correct"] == 0 and found["shuffled"] == 1
+    assert ranks == [2, None, 2, None]
+
+
+def test_a_flag_that_a_later_study_cannot_take_is_refused_before_any_runs(capsys):
+    assert tables.main(["--trials", "10"]) == 2
+    assert "in the study 'cell'" in capsys.readouterr().err and not Path("results").exists()
+
+
+def test_a_listed_span_has_the_means_over_its_rounds_and_a_flag_ends_a_sweep():
+    flags = "--methods posterior --channels rayleigh --trials 3 --rounds 3 --sweep ue_antennas=2,4"
+    run_listing("t", {"s": Entry(flags, [(2, 3)])}, {"ue_antennas": 1, "workers": 1})
+    (row,), trials = rows("results/t/t.csv"), np.load("results/t/s/trials.npz")
+    precision, bound = (trials[name][0, :, 1:] for name in ("beam_precision", "precision_bound"))
+    found = [float(row[name]) for name in ("beam_precision", "bound_coverage", "bound_gap")]
+    expected = [precision.mean(), np.mean(precision >= bound), np.mean(precision - bound)]
+    assert found == pytest.approx(expected) and "--sweep" not in row["command"]
+
+
+def test_the_margin_of_a_ratio_is_that_of_the_paired_differences():
+    ratio, margin = paired_ratio(np.array([1.0, 2.0, 3.0]), np.ones(3))
+    assert (ratio, margin) == pytest.approx((2, 4.303 * 0.5 / 3**0.5), rel=1e-3)
 
 
 def test_a_tables_command_names_no_folder():

@@ -13,6 +13,7 @@ from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.record import Record
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import resolve_method
+from ccm_torch.methods.posterior.sceptics import Sceptics
 from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.methods.site import OLD_WEIGHTS, shipped_site
 from ccm_torch.nr.feedback import Feedback
@@ -183,3 +184,10 @@ def test_the_aim_is_the_beams_share_in_the_nearest_port_of_the_pilots_that_were_
     beam = torch.zeros(1, 32, dtype=torch.complex128)
     beam[0, [2, 3, 9, 20]] = 1j * torch.tensor([0.1, 0.4, 0.3, 0.2]).double().sqrt()
     assert loop.estimator.record.aim(beam).item() == pytest.approx((0.4 + 0.2) / 2)
+
+
+@pytest.mark.parametrize(("rows", "quantile"), [(1, 0.95), (2, 0.85), (4, 0.95)])
+def test_only_at_two_rows_does_the_bound_take_a_lower_quantile(rows, quantile):
+    losses, sceptics = torch.linspace(0, 1, 1200)[None], Sceptics(12, rows, 32, CPU)
+    bound = sceptics.bound(losses, torch.ones_like(losses), torch.zeros(1), torch.ones(1))
+    assert bound.item() == pytest.approx(quantile, abs=0.01)
