@@ -6,6 +6,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from ccm_torch.cli.app import main
+from ccm_torch.reporting import plots
 
 os.environ["OMP_NUM_THREADS"] = "1"
 settings.register_profile(
@@ -31,6 +32,12 @@ def pytest_runtest_setup(item):
 def own_folder(tmp_path, monkeypatch):
     torch.set_num_threads(1)  # the reference solvers change it
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    """They are built but not rendered, which takes longer than a small study."""
+    monkeypatch.setattr(plots, "save", lambda *_: None)
 
 
 @pytest.fixture

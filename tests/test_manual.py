@@ -16,7 +16,6 @@ import ccm_torch
 from ccm_torch.cli.app import build_parser
 from ccm_torch.execution.settings import Cluster, Execution
 from ccm_torch.methods.settings import MethodSettings
-from ccm_torch.reporting import plots
 from ccm_torch.studies.settings import Study
 from tests.support import ROOT, few_paths, record, summary, walking
 
@@ -28,9 +27,8 @@ def snippets(page, language):
 
 
 @pytest.fixture
-def users_files(monkeypatch):
+def users_files(no_plots):
     """Those that the manual's commands name. Plots are drawn in the experiments' own tests."""
-    monkeypatch.setattr(plots, "save", lambda *_: None)
     channels, log = few_paths(12, rows=2).numpy(), record("baseline", few_paths(1), 2)
     np.savez("drop.npz", H=channels)
     scipy.io.savemat("drops.mat", {"H": channels})

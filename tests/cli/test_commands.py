@@ -9,6 +9,8 @@ import pytest
 from ccm_torch.diagnostics import check, rounds, throughput
 from tests.support import rayleigh
 
+pytestmark = pytest.mark.usefixtures("no_plots")
+
 
 @pytest.mark.parametrize(
     "command", [["ccm_torch"], ["ccm_torch", "run"], ["ccm_torch.experiments.fig2"]]

@@ -14,6 +14,8 @@ from ccm_torch import InputError, run_study
 from ccm_torch.core.linalg import unit_trace
 from tests.support import few_paths, read_log
 
+pytestmark = pytest.mark.usefixtures("no_plots")
+
 USERS, ROUNDS = 3, 12
 NAMES = [
     ("0", "1", "2"),

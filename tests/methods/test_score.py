@@ -1,5 +1,6 @@
 """Reports scored against their prediction, and what follows for the bound."""
 
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -28,8 +29,13 @@ def estimated(ccm, log, *flags):
     return dict(np.load("c.npz")), errors
 
 
+@cache
+def correct_log():
+    return record("posterior", few_paths(10), 20)
+
+
 def correct_and_shuffled(ccm, method):
-    log = record("posterior", few_paths(10), 20)
+    log = dict(correct_log())
     found, errors = estimated(ccm, log, "--method", method)
     assert not errors and (found["status_by_round"] == Status.SOLVED).all()
     assert np.median(found["precision_bound"]) > 0.8

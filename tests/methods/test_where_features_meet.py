@@ -16,6 +16,8 @@ from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.sectors import best_sector
 from tests.support import CPU, ROOT, few_paths, precision, rayleigh, record, study, summary, walking
 
+pytestmark = pytest.mark.usefixtures("no_plots")
+
 SMALL = ["--channels", "rayleigh", "--panel", "4x1", "--ports", 4, "--rounds", 2, "--workers", 1]
 
 

@@ -13,7 +13,6 @@ from ccm_torch.cli.run import run_in_terminal, settings_from
 from ccm_torch.execution import folder
 from ccm_torch.methods.names import BENCHMARKS, METHODS
 from ccm_torch.methods.site import shipped_site
-from ccm_torch.reporting import plots
 from ccm_torch.studies import curves, revisions
 from tests.support import ROOT, rayleigh, same_trials, summary
 
@@ -21,9 +20,7 @@ STUDY = "run --channels rayleigh --panel 4x1 --ports 4 --rounds 3 --block-size 2
 RUN = [*STUDY.split(), "--methods", "cutting-plane,posterior", "--trials", 6]
 
 
-@pytest.fixture(autouse=True)
-def no_plots(monkeypatch):
-    monkeypatch.setattr(plots, "save", lambda *_: None)
+pytestmark = pytest.mark.usefixtures("no_plots")
 
 
 @pytest.fixture

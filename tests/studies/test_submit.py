@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.usefixtures("no_plots")
+
 SUBMIT = ["submit", "s.toml", "--out", "r"]
 
 
