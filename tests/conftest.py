@@ -9,6 +9,9 @@ from ccm_torch.cli.app import main
 from ccm_torch.reporting import plots
 
 os.environ["OMP_NUM_THREADS"] = "1"
+# Chains amplify rounding, so kernels of another width would act as another seed.
+if torch.cpu.get_capabilities().get("avx512_f"):
+    os.environ.setdefault("ATEN_CPU_CAPABILITY", "avx2")
 settings.register_profile(
     "seeded",
     derandomize=True,
