@@ -161,7 +161,8 @@ def _unless_collapsed(
 ) -> Solution:
     """The state `after` a step from `point`, or that point if it is all that the reports leave."""
     missed = infeasibility(point, equations)
-    collapsed = has_no_width(point, equations) & (missed < POINT_INFEASIBILITY) & ~problem.relaxed
+    fits = (missed < POINT_INFEASIBILITY) & ~problem.relaxed
+    collapsed = fits & has_no_width(problem, point, equations)
     status = torch.full_like(after.status, Status.COLLAPSED.value)
     held = Solution(point, status, missed, after.steps, ~collapsed)
     return held.where(collapsed, after)

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.batch import all_finite
+from ccm_torch.core.status import Status
 from ccm_torch.solver.attempts import Solution, attempt_exactly, attempt_fast
-from ccm_torch.solver.point import Point
+from ccm_torch.solver.point import RIVAL_LEVEL, Point
 from ccm_torch.solver.problem import Problem
 from ccm_torch.solver.verdicts import FAINTEST_REPORTS, ROUNDING, proves_empty, trace_lower_bound
 
@@ -29,6 +30,11 @@ def solve_centre(problem: Problem, start: Point, wanted: Tensor | None = None) -
     return solution.clone()
 
 
+def lightened(problem: Problem) -> Problem:
+    """The same feasible set, with weights that are easy to solve."""
+    return replace(problem, weights=torch.full_like(problem.weights, RIVAL_LEVEL))
+
+
 def _solve(problem: Problem, start: Point, wanted: Tensor | None) -> Solution:
     lower_bound = trace_lower_bound(problem)
     usable = all_finite(problem.probes) & all_finite(problem.weights)
@@ -39,7 +45,7 @@ def _solve(problem: Problem, start: Point, wanted: Tensor | None) -> Solution:
     solution = Solution.unsolved(held).restarted(held, wanted & _is_light(problem, start))
     solution = attempt_fast(problem, solution)
     if (wanted & solution.failed).any():
-        solution = _safeguard(problem, start, solution, wanted)
+        solution = _unless_cornered(problem, _safeguard(problem, start, solution, wanted))
     return replace(solution, point=held.where(solution.failed, solution.point))
 
 
@@ -66,7 +72,17 @@ def _safeguard(problem: Problem, start: Point, solution: Solution, wanted: Tenso
     return solution
 
 
+def _unless_cornered(problem: Problem, solution: Solution) -> Solution:
+    """Heavy weights can pin the centre in a corner of a wide set, which then looks like a point."""
+    doubted = (solution.status == Status.COLLAPSED) & (problem.heaviest >= HEAVIEST_FAST)
+    if not doubted.any():
+        return solution
+    easy = lightened(problem)
+    wide = _solve(easy, Point.cold(easy), doubted).status == Status.SOLVED
+    return replace(solution, status=solution.status.masked_fill(wide, Status.SOLVED.value))
+
+
 def _is_light(problem: Problem, start: Point) -> Tensor:
     """From far away, fast steps reach only the centres of barriers as light as the paper's."""
     heaviest = HEAVIEST_FAST if start.slack.shape[1] else HEAVIEST_COLD
-    return (problem.weights * problem.reported).amax(1) < heaviest
+    return problem.heaviest < heaviest

@@ -89,6 +89,11 @@ class Problem(Batch):
         return replace(lighter, softness=(give / lighter.push)[..., None])
 
     @property
+    def heaviest(self) -> Tensor:
+        """The largest ω of each trial."""
+        return (self.weights * self.reported).amax(1)
+
+    @property
     def push(self) -> Tensor:
         """About the force of the barriers on each report, where the set has room."""
         return self.probes.shape[-1] + self.weights * len(self.gain_map.rivals)

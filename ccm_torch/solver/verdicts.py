@@ -47,7 +47,7 @@ def is_cramped(problem: Problem, point: Point) -> Tensor:
     return (strain > LARGEST_STRAIN).any(1) & ~problem.relaxed
 
 
-def has_no_width(point: Point, equations: Linearisation) -> Tensor:
+def has_no_width(problem: Problem, point: Point, equations: Linearisation) -> Tensor:
     """Whether the barrier's ellipsoid around the point is all but a point itself.
 
     The ellipsoid is measured along one fixed direction that shares no structure with the problem.
@@ -60,6 +60,8 @@ def has_no_width(point: Point, equations: Linearisation) -> Tensor:
     for _ in range(2):
         free = free - rows.adjoint(rows.solve(rows.apply(free)))
     width = squared_norm(basis @ from_coordinates(free) @ basis.mH) / squared_norm(point.covariance)
+    if len(problem.gain_map.rivals):  # a PMI's weight ω narrows the ellipsoid by √ω, not the set
+        width = width * problem.heaviest.clamp_min(1)
     return width < POINT_WIDTH**2
 
 

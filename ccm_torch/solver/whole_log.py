@@ -1,14 +1,12 @@
 """A recorded log solved once, at its end, with the status that each round would have had."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from ccm_torch.core.status import Status
 from ccm_torch.solver.attempts import Solution
-from ccm_torch.solver.centre import solve_centre
-from ccm_torch.solver.point import RIVAL_LEVEL, Point
+from ccm_torch.solver.centre import lightened, solve_centre
+from ccm_torch.solver.point import Point
 from ccm_torch.solver.problem import Problem
 
 
@@ -30,8 +28,7 @@ def _exact_log(problem: Problem) -> tuple[Solution, Tensor]:
     settled = (solution.status == Status.SOLVED) | solution.failed
     unsolved = torch.full_like(solution.steps, problem.reported.shape[1])
     solved = unsolved * settled
-    # The weights have no bearing on whether a covariance fits, so easy ones will do.
-    easy = replace(problem, weights=torch.full_like(problem.weights, RIVAL_LEVEL))
+    easy = lightened(problem)  # the weights have no bearing on whether a covariance fits
     while (open_ := unsolved - solved > 1).any():
         # Contradictions mostly come early, where a look is cheap.
         probed = ((solved + unsolved) // 2).minimum(2 * solved + 4) * open_

@@ -12,9 +12,9 @@ SIMULATION = 3  # the channel models, the UEs, the loop and the scores
 METHODS = {
     "posterior": 6,
     "tracker": 5,
-    "cutting-plane": 1,
-    "cutting-plane-random": 1,
-    "cutting-plane-principal": 1,
+    "cutting-plane": 2,
+    "cutting-plane-random": 2,
+    "cutting-plane-principal": 2,
     "cqi-only": 1,
     "baseline": 2,
     "type1": 1,

@@ -1,9 +1,11 @@
 import pytest
 import torch
 
-from ccm_torch import Status
+from ccm_torch import Report, Status
 from ccm_torch.core.linalg import abs2, squared_norm, trace
-from ccm_torch.methods.names import METHODS
+from ccm_torch.methods.loop import Loop
+from ccm_torch.methods.names import METHODS, resolve_method
+from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.solver.attempts import Solution
 from tests.support import few_paths, play, precision, rayleigh, start
@@ -70,6 +72,33 @@ def test_a_collapsed_set_holds_its_estimate(rows):
     assert (estimates[-10].status == Status.COLLAPSED).all()
     assert torch.equal(estimates[-10].covariance, estimates[-1].covariance)
     assert squared_norm(estimates[-1].covariance - channel.mH @ channel).sqrt().max() < 1e-4
+
+
+@pytest.mark.parametrize("strength", [1, 1e-2, 1e-3])
+@pytest.mark.parametrize(
+    ("rounds", "status"), [(13, Status.SOLVED), (14, Status.SOLVED), (20, Status.COLLAPSED)]
+)
+def test_only_a_single_point_is_collapsed_however_weak_the_pilots(rounds, status, strength):
+    """A covariance of full rank on 4 antennas has 16 unknowns."""
+    channel = rayleigh(6, 4, 4)
+    pilots = strength * rayleigh(6 * rounds, 4, 2, seed=1).view(6, rounds, 4, 2)
+    settings = MethodSettings(panel="2x1", trace_bound=2.0)
+    loop = Loop(resolve_method("cutting-plane"), pilots[:, 0], settings, rank=4)
+    cqi, pmi = abs2(channel[:, None] @ pilots @ loop.context.codebook).sum(2).max(2)
+    statuses = loop.replay(pilots, Feedback(pmi, cqi, cqi > 0))
+    assert (statuses[:, :13] == Status.SOLVED).all() and (statuses[:, -1] == status).all()
+    assert (loop.estimate.status == status).all()
+
+
+def test_a_station_with_weak_pilots_does_not_stop_learning_early():
+    channel = rayleigh(6, 4, 4)
+    pilots = 1e-2 * rayleigh(6 * 14, 4, 2, seed=1).view(6, 14, 4, 2).transpose(0, 1)
+    settings = MethodSettings(panel="2x1", trace_bound=2.0)
+    context = Loop(resolve_method("cutting-plane"), pilots[0], settings, rank=4).context
+    estimator = resolve_method("cutting-plane").estimator(context)
+    for pilot in pilots:
+        cqi, pmi = abs2(channel @ pilot @ context.codebook).sum(1).max(1)
+        assert (estimator.update(Report(pilot, pmi, cqi, cqi > 0)).status == Status.SOLVED).all()
 
 
 def test_the_baseline_is_the_cqi_weighted_mean_of_the_reported_beams():
