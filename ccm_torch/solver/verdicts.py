@@ -6,6 +6,7 @@ from torch import Tensor
 from ccm_torch.core.linalg import abs2, from_coordinates, squared_norm, to_coordinates
 from ccm_torch.solver.multipliers import combined_constraints
 from ccm_torch.solver.newton import Linearisation
+from ccm_torch.solver.operators import Rows
 from ccm_torch.solver.point import Point
 from ccm_torch.solver.problem import Problem
 
@@ -48,21 +49,34 @@ def is_cramped(problem: Problem, point: Point) -> Tensor:
 
 
 def has_no_width(problem: Problem, point: Point, equations: Linearisation) -> Tensor:
-    """Whether the barrier's ellipsoid around the point is all but a point itself.
+    """Whether the equalities and C ⪰ 0 leave nothing but this point.
 
-    The ellipsoid is measured along one fixed direction that shares no structure with the problem.
+    The ellipsoid of log det C is measured along one fixed direction that shares no structure with
+    the problem. The PMIs and the bound b do not count: they may hold the centre, yet leave room.
     """
-    rows, basis = equations.system.rows, point.basis
+    (rows, gaps), basis = _equalities(problem, equations), point.basis
     size = basis.shape[-1]
     phases = torch.arange(size**2, device=basis.device).double().square().view(size, size)
     probe = torch.polar(torch.ones_like(phases), phases)
     free = to_coordinates(probe + probe.mH).expand_as(basis).contiguous()
     for _ in range(2):
         free = free - rows.adjoint(rows.solve(rows.apply(free)))
-    width = squared_norm(basis @ from_coordinates(free) @ basis.mH) / squared_norm(point.covariance)
-    if len(problem.gain_map.rivals):  # a PMI's weight ω narrows the ellipsoid by √ω, not the set
+    width, distance = (
+        squared_norm(basis @ from_coordinates(step) @ basis.mH)
+        for step in (free, rows.adjoint(rows.solve(gaps)))
+    )
+    if len(problem.gain_map.rivals):  # heavy PMIs press C to the edge of the cone, which narrows it
         width = width * problem.heaviest.clamp_min(1)
-    return width < POINT_WIDTH**2
+    return width + distance < POINT_WIDTH**2 * squared_norm(point.covariance)
+
+
+def _equalities(problem: Problem, equations: Linearisation) -> tuple[Rows, Tensor]:
+    """The rows of the CQIs and of a known trace, and the gaps by which the point misses them."""
+    rows, target = equations.system.rows, equations.system.target
+    rounds, known = problem.reported.shape[1], problem.known_trace
+    compliance = torch.cat([rows.compliance[:, :rounds], rows.compliance[:, -1:] + (not known)], 1)
+    gaps = torch.cat([target[:, :rounds], known * target[:, -1:]], 1)
+    return Rows(rows.beams[:, :rounds], known * rows.trace_matrix, compliance), gaps
 
 
 def infeasibility(point: Point, equations: Linearisation) -> Tensor:

@@ -15,7 +15,7 @@ METHODS = {
     "cutting-plane": 2,
     "cutting-plane-random": 2,
     "cutting-plane-principal": 2,
-    "cqi-only": 1,
+    "cqi-only": 2,
     "baseline": 2,
     "type1": 1,
     "type2": 1,

@@ -74,11 +74,12 @@ def test_a_collapsed_set_holds_its_estimate(rows):
     assert squared_norm(estimates[-1].covariance - channel.mH @ channel).sqrt().max() < 1e-4
 
 
-@pytest.mark.parametrize("strength", [1, 1e-2, 1e-3])
+@pytest.mark.parametrize("strength", [100, 1, 1e-2, 1e-3])
 @pytest.mark.parametrize(
-    ("rounds", "status"), [(13, Status.SOLVED), (14, Status.SOLVED), (20, Status.COLLAPSED)]
+    ("rounds", "status"),
+    [(13, Status.SOLVED), (14, Status.SOLVED), (15, Status.SOLVED), (20, Status.COLLAPSED)],
 )
-def test_only_a_single_point_is_collapsed_however_weak_the_pilots(rounds, status, strength):
+def test_only_a_single_point_is_collapsed_at_any_pilot_power(rounds, status, strength):
     """A covariance of full rank on 4 antennas has 16 unknowns."""
     channel = rayleigh(6, 4, 4)
     pilots = strength * rayleigh(6 * rounds, 4, 2, seed=1).view(6, rounds, 4, 2)
@@ -88,6 +89,13 @@ def test_only_a_single_point_is_collapsed_however_weak_the_pilots(rounds, status
     statuses = loop.replay(pilots, Feedback(pmi, cqi, cqi > 0))
     assert (statuses[:, :13] == Status.SOLVED).all() and (statuses[:, -1] == status).all()
     assert (loop.estimate.status == status).all()
+
+
+def test_designed_pilots_find_a_covariance_of_full_rank_before_the_estimate_holds():
+    channel = rayleigh(12, 4, 4)
+    estimate = play(*start("cutting-plane", channel, ports=2, panel="2x1"), 24)[-1]
+    assert (estimate.status == Status.COLLAPSED).all()
+    assert squared_norm(estimate.covariance - channel.mH @ channel).sqrt().max() < 5e-3
 
 
 def test_a_station_with_weak_pilots_does_not_stop_learning_early():
