@@ -10,7 +10,7 @@ from ccm_torch.reporting import plots
 
 os.environ["OMP_NUM_THREADS"] = "1"
 # Chains amplify rounding, so kernels of another width would act as another seed.
-if torch.cpu.get_capabilities().get("avx512_f"):
+if torch.cpu._is_avx512_supported():
     os.environ.setdefault("ATEN_CPU_CAPABILITY", "avx2")
 settings.register_profile(
     "seeded",
