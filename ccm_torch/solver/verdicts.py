@@ -1,5 +1,7 @@
 """Proofs that a problem has no centre: its feasible set is empty, or a single point."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -51,23 +53,30 @@ def is_cramped(problem: Problem, point: Point) -> Tensor:
 def has_no_width(problem: Problem, point: Point, equations: Linearisation) -> Tensor:
     """Whether the equalities and C ⪰ 0 leave nothing but this point.
 
-    The ellipsoid of log det C is measured along one fixed direction that shares no structure with
-    the problem. The PMIs and the bound b do not count: they may hold the centre, yet leave room.
+    The ellipsoid of log det C is measured along fixed directions that share no structure with the
+    problem. The PMIs and the bound b do not count: they may hold the centre, yet leave room.
     """
     (rows, gaps), basis = _equalities(problem, equations), point.basis
-    size = basis.shape[-1]
-    phases = torch.arange(size**2, device=basis.device).double().square().view(size, size)
-    probe = torch.polar(torch.ones_like(phases), phases)
-    free = to_coordinates(probe + probe.mH).expand_as(basis).contiguous()
-    for _ in range(2):
-        free = free - rows.adjoint(rows.solve(rows.apply(free)))
-    width, distance = (
+    *widths, distance = (
         squared_norm(basis @ from_coordinates(step) @ basis.mH)
-        for step in (free, rows.adjoint(rows.solve(gaps)))
+        for step in (*_free_directions(rows, basis), rows.adjoint(rows.solve(gaps)))
     )
+    width = torch.stack(widths).mean(0)
     if len(problem.gain_map.rivals):  # heavy PMIs press C to the edge of the cone, which narrows it
         width = width * problem.heaviest.clamp_min(1)
     return width + distance < POINT_WIDTH**2 * squared_norm(point.covariance)
+
+
+def _free_directions(rows: Rows, basis: Tensor) -> Iterator[Tensor]:
+    """What the rows leave of two probes. One alone now and then misses the last free direction."""
+    size = basis.shape[-1]
+    phases = torch.arange(2 * size**2, device=basis.device).double().square().view(2, size, size)
+    probes = torch.polar(torch.ones_like(phases), phases)
+    for probe in to_coordinates(probes + probes.mH):
+        free = probe.expand_as(basis).contiguous()
+        for _ in range(2):
+            free = free - rows.adjoint(rows.solve(rows.apply(free)))
+        yield free
 
 
 def _equalities(problem: Problem, equations: Linearisation) -> tuple[Rows, Tensor]:

@@ -8,13 +8,15 @@ from hypothesis import strategies as st
 from ccm_torch import Status
 from ccm_torch.core.linalg import trace
 from ccm_torch.diagnostics.problems import Sample, relative_error
+from ccm_torch.nr.atoms import GainMap
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type1 import codewords
 from ccm_torch.solver import attempts, centre
-from ccm_torch.solver.newton import TOLERANCE
+from ccm_torch.solver.newton import TOLERANCE, linearise
 from ccm_torch.solver.point import Point
+from ccm_torch.solver.problem import Problem
 from ccm_torch.solver.reference import cvxpy_centre, cvxpylayers_centre, polish
-from ccm_torch.solver.verdicts import trace_lower_bound
+from ccm_torch.solver.verdicts import has_no_width, infeasibility, trace_lower_bound
 from ccm_torch.solver.whole_log import solve_log
 from tests.support import CPU, few_paths, rayleigh, record
 
@@ -156,3 +158,19 @@ def test_a_log_is_relaxed_from_the_round_of_its_contradiction():
         sample.cqi[trial, repeat] = 0.99 * sample.cqi[trial, 0]
     statuses = solve_log(sample.problem(CPU))[1]
     assert statuses.tolist() == [[0] * 2 + [1] * 7, [0] * 7 + [1] * 2, [0] * 9]
+
+
+def test_one_free_direction_is_seen_however_it_lies(monkeypatch):
+    """Three CQIs on two antennas leave one. A coarser width makes the misses frequent enough."""
+    monkeypatch.setattr("ccm_torch.solver.verdicts.POINT_WIDTH", 1e-3)
+    trials = 10_000
+    problem = Problem.empty(trials, 2, GainMap.of(Panel(1, 1), CPU), 0.0, use_pmi=False)
+    every = torch.ones(trials, dtype=torch.bool)
+    for seed in range(3):
+        pilot = rayleigh(trials, 2, 2, seed=seed)
+        cqi = (pilot @ codewords(Panel(1, 1))[:, 0]).abs().square().sum(1) / 2
+        problem = problem.with_report(pilot, every.long() - 1, cqi, every)
+    point = Point.cold(problem).grown(problem)
+    equations = linearise(problem, point, 0)
+    assert infeasibility(point, equations).max() < 1e-12
+    assert not has_no_width(problem, point, equations).any()
