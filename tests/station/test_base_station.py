@@ -132,6 +132,18 @@ def test_a_saved_centre_of_noisy_reports_goes_on_relaxed(version):
     assert after.status.tolist() == [Status.RELAXED] * 2 and (after.kkt_residual < 1e-6).all()
 
 
+def test_a_centre_that_format_2_called_collapsed_too_early_learns_on():
+    station = BaseStation.load(ROOT / "tests/data/format_2_early_collapse.npz")
+    channel, estimate = rayleigh(4, 4, 4), station.estimate
+    assert estimate.status[1] == Status.COLLAPSED
+    assert (estimate.covariance - channel.mH @ channel)[1].norm() > 0.1
+    for _ in range(10):
+        cqi, pmi = abs2(channel @ station.pilot @ type1_codebook(2, 1)).sum(1).max(1)
+        estimate = station.update(pmi, cqi)
+    assert (estimate.status == Status.COLLAPSED).all()
+    assert (estimate.covariance - channel.mH @ channel).norm() < 1e-4
+
+
 @pytest.mark.parametrize("version", [2, 3])
 def test_a_saved_posterior_still_weighs_its_reports_of_rank_2(version):
     station = BaseStation.load(ROOT / f"tests/data/format_{version}_rank_2.npz")
