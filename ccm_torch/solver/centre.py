@@ -35,6 +35,12 @@ def lightened(problem: Problem) -> Problem:
     return replace(problem, weights=torch.full_like(problem.weights, RIVAL_LEVEL))
 
 
+def has_room(problem: Problem, wanted: Tensor) -> Tensor:
+    """Whether the set of each `wanted` trial is shown to be more than a point."""
+    easy = lightened(problem)
+    return solve_centre(easy, Point.cold(easy), wanted).status == Status.SOLVED
+
+
 def _solve(problem: Problem, start: Point, wanted: Tensor | None) -> Solution:
     lower_bound = trace_lower_bound(problem)
     usable = all_finite(problem.probes) & all_finite(problem.weights)
@@ -77,8 +83,7 @@ def _unless_cornered(problem: Problem, solution: Solution) -> Solution:
     doubted = (solution.status == Status.COLLAPSED) & (problem.heaviest >= HEAVIEST_FAST)
     if not doubted.any():
         return solution
-    easy = lightened(problem)
-    wide = _solve(easy, Point.cold(easy), doubted).status == Status.SOLVED
+    wide = has_room(problem, doubted)
     return replace(solution, status=solution.status.masked_fill(wide, Status.SOLVED.value))
 
 

@@ -22,6 +22,7 @@ ADDED = tuple(
     f"estimator.{name}"
     for name in (
         "deficit",
+        "doubted",
         "lead",
         "scales",
         "memory",
@@ -44,7 +45,7 @@ def migrated(saved: dict[str, Any], version: int) -> dict[str, Any]:
     if (weights := state.get("estimator.problem.weights")) is not None:
         state["estimator.problem.noise_give"] = torch.zeros_like(weights)
     if (collapsed := state.get("estimator.collapsed")) is not None:
-        state["estimator.collapsed"] = torch.zeros_like(collapsed)  # format 2 said so of wide sets
+        state["estimator.doubted"] = collapsed.any()
     if (ranks := state.get("estimator.record.ri")) is not None:
         state["estimator.record.max_rank"] = torch.tensor(max([1, *ranks.flatten().tolist()]))
     saved = saved | {"state": state}

@@ -74,6 +74,17 @@ def test_a_collapsed_set_holds_its_estimate(rows):
     assert squared_norm(estimates[-1].covariance - channel.mH @ channel).sqrt().max() < 1e-4
 
 
+def test_a_true_collapse_that_is_doubted_holds_against_a_rounded_report():
+    channel = rayleigh(3, 2, 4)
+    loop, _ = started = start("cutting-plane-random", channel, ports=4, panel="2x1")
+    before = play(*started, 20)[-1]
+    loop.estimator.doubted = True
+    cqi, pmi = abs2(channel @ loop.pilot @ loop.context.codebook).sum(1).max(1)
+    after = loop.estimator.update(Report(loop.pilot, pmi, 1.001 * cqi, cqi > 0))
+    assert (after.status == Status.COLLAPSED).all()
+    assert torch.equal(after.covariance, before.covariance)
+
+
 @pytest.mark.parametrize("strength", [100, 1, 1e-2, 1e-3])
 @pytest.mark.parametrize(
     ("rounds", "status"),

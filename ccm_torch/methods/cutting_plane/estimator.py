@@ -11,7 +11,7 @@ from ccm_torch.methods.cutting_plane.trace_bound import historical_precision, tr
 from ccm_torch.methods.noise import warranted_give
 from ccm_torch.methods.protocols import Context, Estimate, Report
 from ccm_torch.nr.atoms import GainMap
-from ccm_torch.solver.centre import solve_centre
+from ccm_torch.solver.centre import has_room, solve_centre
 from ccm_torch.solver.point import Point
 from ccm_torch.solver.problem import Problem
 from ccm_torch.solver.whole_log import solve_log
@@ -20,7 +20,7 @@ from ccm_torch.solver.whole_log import solve_log
 class AnalyticCentre:
     """Solves the centre problem each round, starting from the last round's solution."""
 
-    STATE = ("problem", "point", "collapsed", "failures", "residual", "bound")
+    STATE = ("problem", "point", "collapsed", "doubted", "failures", "residual", "bound")
     SETTINGS = ("trace_bound", "known_trace", "regularisation", "normalisation")
     use_pmi, history_use = True, "trace_bound"
     takes_top_index = False  # it gives no equality
@@ -39,12 +39,16 @@ class AnalyticCentre:
         )
         self.point = Point.cold(self.problem)
         self.collapsed = torch.zeros_like(self.problem.relaxed)
+        self.doubted = False  # `collapsed` is from a release that said so of wide sets too
         self.failures = torch.zeros_like(self.collapsed, dtype=torch.int64)
         self.residual = self.point.diagonal.new_full((trials,), torch.inf)
         self.bound = self.point.diagonal.new_full((trials,), settings.trace_bound or 1.0)
         self.typical_precision = historical_precision(context)
 
     def update(self, report: Report) -> Estimate:
+        if self.doubted:
+            self.collapsed = self.collapsed & ~has_room(self.problem, self.collapsed)
+            self.doubted = False
         wanted = report.received & ~self.collapsed & (self.failures < tuning.MOST_FAILURES)
         first = report.received & ~self.problem.reported.any(1)
         self.bound = trace_bound(self.context, [report], self.typical_precision).where(
