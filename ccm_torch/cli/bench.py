@@ -9,7 +9,7 @@ from typing import Any
 import loky
 
 from ccm_torch.cli.display import say, show_rows
-from ccm_torch.core.devices import block_size_on, describe_device, resolve_devices
+from ccm_torch.core.devices import block_size_on, describe_devices, resolve_devices
 from ccm_torch.core.errors import InputError
 from ccm_torch.diagnostics.meters import processor_name
 from ccm_torch.diagnostics.peers import compare_with_peers
@@ -49,7 +49,7 @@ def main(**flags: Any) -> None:
     hardware = {
         "processor": processor_name(),
         "cores": loky.cpu_count(),
-        "device": ", ".join(describe_device(device, bench.device) for device in devices),
+        "device": describe_devices(devices, bench.device),
     }
     say("; ".join(f"{name}: {value}" for name, value in hardware.items()))
     figures: dict[str, Any] = {"hardware": hardware, "versions": software_versions()}

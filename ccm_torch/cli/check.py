@@ -3,7 +3,7 @@
 from typing import Any
 
 from ccm_torch.cli.display import say, show_table
-from ccm_torch.core.devices import describe_device, resolve_devices, single_thread
+from ccm_torch.core.devices import describe_devices, resolve_devices, single_thread
 from ccm_torch.core.options import DeviceSettings
 from ccm_torch.diagnostics.check import against_references, on_device
 
@@ -14,7 +14,7 @@ def main(**flags: Any) -> int:
         with single_thread():
             findings = [*against_references(device), *on_device(device)]
         show_table(
-            f"Checks on {describe_device(device, settings.device)}",
+            f"Checks on {describe_devices([device], settings.device)}",
             ["check", "error", "tolerance", "result"],
             (
                 [

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ccm_torch.cli.display import say
-from ccm_torch.core.devices import describe_device, resolve_devices
+from ccm_torch.core.devices import describe_devices, resolve_devices
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.status import Status
 from ccm_torch.files.atomic import ensure_writable
@@ -39,7 +39,7 @@ def main(log: Path, out: Path, **flags: Any) -> int:
         f"{ports} ports as {recorded.ports}, {recorded.reading}; "
         + f"reports on {recording.settings.subbands} subbands; "
         * bool(recording.settings.reported_subbands)
-        + f"device: {describe_device(device, settings.device)}"
+        + f"device: {describe_devices([device], settings.device)}"
     )
     if recording.history_reading:
         say(f"read {recording.history_reading}")

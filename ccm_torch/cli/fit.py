@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ccm_torch.cli.display import Terminal, say, show_rows
-from ccm_torch.core.devices import resolve_devices
+from ccm_torch.core.devices import describe_devices, resolve_devices
 from ccm_torch.core.errors import InputError
 from ccm_torch.execution.workers import place_workers
 from ccm_torch.files.atomic import atomic_write, ensure_writable
@@ -31,10 +31,10 @@ def main(study_files: list[str], **flags: Any) -> None:
     if out.exists() and not re.search(rb"\[(prior|confidence)\]", out.read_bytes()):
         raise InputError(f"--out would overwrite {out}, which is not a site file")
     ensure_writable(out.parent)
+    devices = resolve_devices(fit.device)
     with Terminal() as terminal:
-        fitted = fit_site(
-            studies, fit, place_workers(resolve_devices(fit.device), fit.workers), terminal
-        )
+        terminal.note(f"device: {describe_devices(devices, fit.device)}")
+        fitted = fit_site(studies, fit, place_workers(devices, fit.workers), terminal)
     with atomic_write(out) as stream:
         stream.write((HEADER + fitted.site.as_toml()).encode())
     show_rows(f"{fitted.method} on the held-out trials, over all rounds", fitted.held_out)

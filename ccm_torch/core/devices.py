@@ -2,8 +2,9 @@
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 
 import torch
 
@@ -20,20 +21,38 @@ def usable_gpus() -> int:
         return torch.cuda.device_count() if torch.cuda.is_available() else 0
 
 
-def _unusable_gpus() -> bool:
-    return not usable_gpus() and torch.cuda.device_count() > 0
+def _gpus() -> list[torch.device]:
+    return [torch.device("cuda", index) for index in range(usable_gpus())]
+
+
+@cache
+def _fault_of(gpu: torch.device) -> str | None:
+    """A GPU that torch lists may still be one that its build has no kernels for, or be taken."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            ones = torch.ones(2, 2, dtype=torch.complex128, device=gpu)
+            (ones @ ones).sum().item()
+    except Exception as error:  # torch has no one class for these
+        headline = str(error).strip().partition("\n")[0]
+        return f"{gpu} fails a small product: {headline}"
+    return None
+
+
+def _why_no_gpu(otherwise: str) -> str:
+    return _OLD_DRIVER if not usable_gpus() and torch.cuda.device_count() else otherwise
 
 
 def resolve_devices(name: str) -> list[torch.device]:
     """The devices that `auto`, `cpu`, `cuda` or `cuda:n` stands for; `cuda` is every GPU."""
     if not re.fullmatch(r"auto|cpu|cuda(:[0-9]{1,3})?", name):
         raise InputError(f"no such device '{name}': use auto, cpu, cuda or cuda:N")
-    gpus = [torch.device("cuda", index) for index in range(usable_gpus())]
-    if name == "cpu" or (name == "auto" and not gpus):
-        return [torch.device("cpu")]
-    chosen = [gpu for gpu in gpus if name in ("auto", "cuda", str(gpu))]
+    if name == "cpu":
+        return [CPU]
+    if name == "auto":
+        return [gpu for gpu in _gpus() if not _fault_of(gpu)] or [CPU]
+    chosen = [gpu for gpu in _gpus() if name in ("cuda", str(gpu))]
     if not chosen:
-        cause = _OLD_DRIVER if _unusable_gpus() else f"torch sees {len(gpus)} CUDA devices"
+        cause = _why_no_gpu(f"torch sees {usable_gpus()} CUDA devices")
         raise InputError(f"no such device '{name}': {cause}")
     return chosen
 
@@ -42,11 +61,18 @@ def block_size_on(device: torch.device) -> int:
     return CPU_BLOCK if device.type == "cpu" else GPU_BLOCK
 
 
-def describe_device(device: torch.device, requested: str = "") -> str:
-    if device.type == "cuda":
-        return f"{device} ({torch.cuda.get_device_name(device)})"
-    cause = _OLD_DRIVER if _unusable_gpus() else "no CUDA device found"
-    return f"cpu ({cause})" if requested == "auto" else "cpu"
+def describe_device(device: torch.device) -> str:
+    return f"{device} ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else "cpu"
+
+
+def describe_devices(devices: Sequence[torch.device], requested: str) -> str:
+    """With the reason for each GPU that `auto` has passed over."""
+    named = ", ".join(map(describe_device, devices))
+    if requested != "auto":
+        return named
+    faults = [fault for gpu in _gpus() if (fault := _fault_of(gpu))]
+    reason = "; ".join(faults) if _gpus() else _why_no_gpu("no CUDA device found")
+    return f"{named} ({reason})" if reason else named
 
 
 def is_out_of_memory(error: BaseException) -> bool:

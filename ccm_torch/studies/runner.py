@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from ccm_torch.core.devices import describe_device, resolve_devices
+from ccm_torch.core.devices import describe_devices, resolve_devices
 from ccm_torch.core.errors import InputWarning
 from ccm_torch.core.options import documenting
 from ccm_torch.execution.blocks import Block, choose_block_size, missing_blocks
@@ -119,7 +119,7 @@ def prepare(
         curves=tuple(curve.record for curve in curves),
         plots=tuple(plots),
         block_size=size,
-        device=", ".join(describe_device(device, execution.device) for device in devices),
+        device=describe_devices(devices, execution.device),
     )
     folder = ResultFolder(Path(execution.out).expanduser())
     manifest = folder.claim(

@@ -3,8 +3,8 @@ import torch
 
 from ccm_torch import InputError, run_study
 from ccm_torch.channels.sources import _chunk
-from ccm_torch.core import linalg
-from ccm_torch.core.devices import describe_device, is_out_of_memory, resolve_devices
+from ccm_torch.core import devices, linalg
+from ccm_torch.core.devices import describe_devices, is_out_of_memory, resolve_devices
 from tests.support import CPU, rayleigh
 
 
@@ -13,9 +13,27 @@ def test_an_old_driver_leaves_the_cpu_working_and_is_named(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     _chunk.cache_clear()
     assert run_study(methods="type1", trials=2, rounds=1).summary
-    assert "driver" in describe_device(CPU, "auto")
+    assert "driver" in describe_devices([CPU], "auto")
     with pytest.raises(InputError, match="driver"):
         resolve_devices("cuda")
+
+
+@pytest.mark.parametrize("working", [[], [1]])
+def test_auto_passes_over_a_gpu_that_fails_a_small_product_and_says_why(monkeypatch, working):
+    def ones(*shape, dtype, device, real=torch.ones):
+        if device.index not in working:
+            raise torch.AcceleratorError("CUDA error: no kernel image is available\nFor debugging")
+        return real(*shape, dtype=dtype)
+
+    monkeypatch.setattr(devices, "_fault_of", devices._fault_of.__wrapped__)
+    monkeypatch.setattr(devices, "usable_gpus", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "get_device_name", lambda gpu: "card")
+    monkeypatch.setattr(torch, "ones", ones)
+    chosen = resolve_devices("auto")
+    assert chosen == ([torch.device("cuda", 1)] if working else [CPU])
+    said = describe_devices(chosen, "auto")
+    assert "cuda:0 fails a small product: CUDA error: no kernel image" in said and "\n" not in said
+    assert ("cuda:1 fails" in said) != bool(working)
 
 
 def test_every_form_of_running_out_of_memory_is_recognised():
