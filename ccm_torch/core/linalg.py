@@ -63,9 +63,12 @@ def finite_or_identity(matrices: Tensor) -> Tensor:
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Of (count, size, size), weakest first. One wait for the device."""
-    parts = [torch.linalg.eigh(part) for part in finite_or_identity(matrices).split(EIGH_BATCH)]
+    # Some builds for CUDA give wrong vectors for a complex64 batch (pytorch#192483).
+    distrusted = matrices.dtype == torch.complex64 and matrices.device.type != "cpu"
+    safe = finite_or_identity(matrices.to(torch.complex128) if distrusted else matrices)
+    parts = [torch.linalg.eigh(part) for part in safe.split(EIGH_BATCH)]
     values, vectors = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
-    return values, vectors
+    return values.to(matrices.dtype.to_real()), vectors.to(matrices.dtype)
 
 
 def eigh_descending(matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ccm_torch.core.devices import CPU, block_size_on
-from ccm_torch.core.linalg import eigh_descending, identity_like, squared_norm, trace
+from ccm_torch.core.linalg import eigh, hermitian, identity_like, squared_norm, trace
 from ccm_torch.core.status import Status
 from ccm_torch.core.streams import Streams
 from ccm_torch.diagnostics.problems import Sample, relative_error
@@ -22,6 +22,7 @@ from ccm_torch.studies.settings import Study
 
 REFERENCES = {"CVXPY": cvxpy_centre, "cvxpylayers": cvxpylayers_centre}
 LOOP_ROUNDS = 20  # by then Ĉ's eigenvalues span five decades
+EIGH_CALLS = 3
 SECTOR_ROUND = 4  # its exact pilot lies within some 1e-9 of the first one's span
 
 
@@ -73,12 +74,22 @@ def in_the_papers_loop(device: torch.device, trials: int = 2) -> Iterator[Findin
     yield Finding(f"centre of round {LOOP_ROUNDS} against dense Newton steps", error, 2 * TOLERANCE)
 
 
-def on_device(device: torch.device) -> Iterator[Finding]:
+def eigenvectors(device: torch.device) -> Iterator[Finding]:
+    """Several times over: one known fault of CUDA's eigensolver spares the first call."""
+    streams = Streams(0, "check", range(64), device)
     for dtype, tolerance in ((torch.complex64, 1e-4), (torch.complex128, 1e-12)):
-        roots = Streams(0, "check", range(64), device).normal(32, 32, dtype=dtype)
-        vectors = eigh_descending(roots @ roots.mH)[1]
-        error = float((vectors.mH @ vectors - identity_like(vectors)).abs().max())
-        yield Finding(f"batched eigenvectors are orthonormal in {dtype}", error, tolerance)
+        errors = []
+        for _ in range(EIGH_CALLS):
+            matrices = hermitian(streams.normal(32, 32, dtype=dtype))
+            values, vectors = eigh(matrices)
+            errors.append(vectors.mH @ vectors - identity_like(vectors))
+            errors.append((matrices @ vectors - vectors * values[:, None]) / values.abs().max())
+        name = f"batched eigenvectors in {dtype}, worst of {EIGH_CALLS} calls"
+        yield Finding(name, float(torch.stack(errors).abs().max()), tolerance)
+
+
+def on_device(device: torch.device) -> Iterator[Finding]:
+    yield from eigenvectors(device)
     sample = Sample.draw(8, 10, 32, Panel(2, 2))
     solution = sample.solve(device)
     yield Finding("KKT residual at full size", float(solution.residual.max()), TOLERANCE)

@@ -5,6 +5,7 @@ from ccm_torch import InputError, run_study
 from ccm_torch.channels.sources import _chunk
 from ccm_torch.core import devices, linalg
 from ccm_torch.core.devices import describe_devices, is_out_of_memory, resolve_devices
+from ccm_torch.diagnostics.check import eigenvectors
 from tests.support import CPU, rayleigh
 
 
@@ -48,6 +49,27 @@ def test_eigh_never_gets_more_than_its_batch_limit(monkeypatch):
     monkeypatch.setattr(torch.linalg, "eigh", lambda part: sizes.append(len(part)) or eigh(part))
     torch.testing.assert_close(linalg.eigh(roots @ roots.mH)[0], eigh(roots @ roots.mH)[0])
     assert sizes == [3, 3, 1]
+
+
+def test_a_gpu_never_gets_a_complex64_eigenproblem(monkeypatch):
+    asked, eigh = [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda part: asked.append(part.dtype) or eigh(part))
+    values, vectors = linalg.eigh(torch.empty(2, 32, 32, dtype=torch.complex64, device="meta"))
+    assert asked == [torch.complex128]
+    assert (values.dtype, vectors.dtype) == (torch.float32, torch.complex64)
+
+
+def test_the_check_sees_orthonormal_but_wrong_vectors_from_the_second_call_on(monkeypatch):
+    assert all(finding.passed for finding in eigenvectors(CPU))
+    calls, eigh = [], torch.linalg.eigh
+
+    def faulty(part):
+        calls.append(part.dtype)
+        values, vectors = eigh(part)
+        return values, vectors.conj() if calls.count(torch.complex64) == len(calls) > 1 else vectors
+
+    monkeypatch.setattr(torch.linalg, "eigh", faulty)
+    assert [finding.passed for finding in eigenvectors(CPU)] == [False, True]
 
 
 def test_a_tall_polar_factor_needs_only_small_svds(monkeypatch):
