@@ -7,19 +7,28 @@ from hypothesis import HealthCheck, settings
 
 from ccm_torch.cli.app import main
 from ccm_torch.reporting import plots
+from tests import seeds
 
 os.environ["OMP_NUM_THREADS"] = "1"
-# Chains amplify rounding, so kernels of another width would act as another seed.
-if torch.cpu._is_avx512_supported():
-    os.environ.setdefault("ATEN_CPU_CAPABILITY", "avx2")
+seeds.shift_the_product()
 settings.register_profile(
     "seeded",
-    derandomize=True,
+    derandomize=False,
     deadline=None,
     database=None,
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_configure(config):
+    config.option.hypothesis_seed = config.option.hypothesis_seed or str(seeds.SHIFT)
+
+
+def pytest_report_header():
+    kernels = torch.backends.cpu.get_cpu_capability()
+    return f"seeds shifted by {seeds.SHIFT} (CCM_TEST_SEED); {kernels} kernels"
 
 
 def pytest_collection_finish():
@@ -35,6 +44,14 @@ def pytest_runtest_setup(item):
 def own_folder(tmp_path, monkeypatch):
     torch.set_num_threads(1)  # the reference solvers change it
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def recorded_seeds():
+    """For a test that draws again what a file of `tests/data`, or another program, has drawn."""
+    seeds.shift_the_product(0)
+    yield
+    seeds.shift_the_product()
 
 
 @pytest.fixture

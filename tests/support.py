@@ -19,6 +19,7 @@ from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.panel import panel_for, port_layout
 from ccm_torch.nr.sectors import best_sector, sector_pilots
 from ccm_torch.nr.ue import UserEquipment
+from tests.seeds import generator
 
 ROOT = Path(__file__).parent.parent
 CPU = torch.device("cpu")
@@ -32,7 +33,7 @@ def rayleigh(trials, rows, antennas, seed=0):
 
 def few_paths(trials, rows=1, seed=0):
     """Four paths in one cluster near the horizon, on an 8x2 panel."""
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     azimuth = rng.uniform(-0.6, 0.6, (trials, 1)) + 0.15 * rng.normal(size=(trials, 4))
     across = np.exp(1j * np.pi * azimuth[..., None] * np.arange(8))
     down = np.exp(0.2j * rng.normal(size=(trials, 4, 1)) * np.arange(2))
@@ -43,7 +44,7 @@ def few_paths(trials, rows=1, seed=0):
 
 def walking(trials, rounds, turn=0.19, rows=1, seed=0):
     """Twelve paths in two clusters, each with its own Doppler: (trials, rounds, rows, 32)."""
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     azimuth = rng.uniform(-0.7, 0.7, (trials, 2, 1)) + 0.08 * rng.normal(size=(trials, 2, 6))
     across = np.exp(1j * np.pi * azimuth.reshape(trials, 12, 1) * np.arange(8))
     gains = rng.normal(size=(trials, rows, 2, 12, 2)) @ [1, 1j]

@@ -12,6 +12,7 @@ import torch
 
 from ccm_torch import InputError, run_study
 from ccm_torch.core.linalg import unit_trace
+from tests.seeds import generator
 from tests.support import few_paths, read_log
 
 pytestmark = pytest.mark.usefixtures("no_plots")
@@ -129,7 +130,7 @@ def rewritten(rng):
 def test_every_form_gives_the_saved_reports_and_so_the_same_estimate():
     refused = 0
     for seed in range(300):
-        rows, options, names, lost = rewritten(np.random.default_rng(seed))
+        rows, options, names, lost = rewritten(generator(seed))
         try:
             log = read(rows, **options)
         except InputError as error:

@@ -9,11 +9,12 @@ from ccm_torch import BaseStation, InputError, first_pilots
 from ccm_torch.files.site_file import read_site
 from ccm_torch.fitting import calibration, search
 from ccm_torch.methods.site import shipped_site
+from tests.seeds import generator
 from tests.support import rayleigh, study, walking
 
 
 def test_the_calibration_finds_the_quantile_of_made_up_losses():
-    rng = np.random.default_rng(0)
+    rng = generator(0)
     features = np.stack([np.ones((500, 8)), rng.random((500, 8))], 2)
     odds = -3 + features @ [0.5, -1.0] + 0.4 * rng.normal(size=(500, 8))
     outcome = {"features": features, "bound": np.full((500, 8), -3.0), "precision": expit(-odds)}
@@ -23,7 +24,7 @@ def test_the_calibration_finds_the_quantile_of_made_up_losses():
 
 
 def test_only_a_clear_gain_moves_a_constant():
-    rng = np.random.default_rng(0)
+    rng = generator(0)
     before = {"precision": rng.random((50, 4))}
     outcomes = {
         (name, value): {"precision": before["precision"] + gain + 0.02 * rng.normal(size=(50, 4))}

@@ -13,6 +13,7 @@ from ccm_torch.methods.inference import rounds
 from ccm_torch.methods.posterior.prior import TrialPrior
 from ccm_torch.methods.site import Site, shipped_site
 from ccm_torch.nr.feedback import Feedback
+from tests.seeds import SHIFT
 from tests.support import rayleigh, start
 
 TERMS = ("single_beams", "azimuths", "azimuth_clusters", "elevations", "known_rows")
@@ -39,7 +40,7 @@ def uniformity(monkeypatch, rows, site, sharpening=1.0):
     monkeypatch.setattr(tuning, "CORNERED", 1e-9)  # one likelihood in all rounds
     draw, drawn = rounds.Sampling.draw, []
     monkeypatch.setattr(rounds.Sampling, "draw", lambda *a: drawn.append(draw(*a)) or drawn[-1])
-    generator = torch.Generator().manual_seed(0)
+    generator = torch.Generator().manual_seed(SHIFT)
     one, _ = start("posterior", rayleigh(1, rows, 8), 4, panel="4x1", best_sector=False)
     # The best sector would tell of the channel.
     pilots = one.pilot.repeat(390, 1, 1)

@@ -20,6 +20,7 @@ from ccm_torch.methods.site import OLD_WEIGHTS, shipped_site
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.handset import Handset
 from ccm_torch.nr.panel import Panel
+from tests.seeds import generator
 from tests.support import CPU, few_paths, play, rayleigh, record, start, study, walking
 
 
@@ -39,7 +40,7 @@ def correct_and_shuffled(ccm, method):
     found, errors = estimated(ccm, log, "--method", method)
     assert not errors and (found["status_by_round"] == Status.SOLVED).all()
     assert np.median(found["precision_bound"]) > 0.8
-    log["Q"] = np.stack([np.random.default_rng(k).permutation(q) for k, q in enumerate(log["Q"])])
+    log["Q"] = np.stack([generator(k).permutation(q) for k, q in enumerate(log["Q"])])
     return estimated(ccm, log, "--method", method)
 
 

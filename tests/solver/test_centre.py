@@ -18,6 +18,7 @@ from ccm_torch.solver.problem import Problem
 from ccm_torch.solver.reference import cvxpy_centre, cvxpylayers_centre, polish
 from ccm_torch.solver.verdicts import has_no_width, infeasibility, trace_lower_bound
 from ccm_torch.solver.whole_log import solve_log
+from tests.seeds import generator
 from tests.support import CPU, few_paths, rayleigh, record
 
 
@@ -130,7 +131,7 @@ def test_a_full_log_at_fixed_power_is_solved(pilots, bound):
 @given(decades=st.floats(-6, 6), spread=st.floats(0, 2), seed=st.integers(0, 99))
 def test_the_centre_is_found_whatever_the_scale_of_the_pilots(decades, spread, seed):
     sample = Sample.draw(1, 8, 16, Panel(2, 2))
-    uneven = torch.rand(1, 8, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+    uneven = torch.from_numpy(generator(seed).random((1, 8)))
     power = 10 ** (decades + spread * (uneven - 0.5))
     pilots = sample.pilots * power.sqrt()[..., None, None]
     sample = replace(sample, pilots=pilots, cqi=sample.cqi * power)

@@ -132,7 +132,7 @@ def test_a_saved_centre_of_noisy_reports_goes_on_relaxed(version):
     assert after.status.tolist() == [Status.RELAXED] * 2 and (after.kkt_residual < 1e-6).all()
 
 
-def test_a_centre_that_format_2_called_collapsed_too_early_learns_on():
+def test_a_centre_that_format_2_called_collapsed_too_early_learns_on(recorded_seeds):
     station = BaseStation.load(ROOT / "tests/data/format_2_early_collapse.npz")
     channel, estimate = rayleigh(4, 4, 4), station.estimate
     assert estimate.status[1] == Status.COLLAPSED

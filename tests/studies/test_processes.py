@@ -12,6 +12,7 @@ import torch
 
 from ccm_torch.cli.app import main
 from ccm_torch.execution.workers import place_workers
+from tests.seeds import SHIFT
 from tests.support import CCM, same_trials
 
 FLAGS = "--channels rayleigh --panel 4x1 --ports 4 --rounds 3 --trials 24 --block-size 2"
@@ -26,7 +27,7 @@ def one_process(tmp_path_factory):
 
 
 def launch(workers):
-    command = [*CCM, *RUN, "--out", "r", "--workers", str(workers)]
+    command = [*CCM, *RUN, "--out", "r", "--workers", str(workers), "--seed", str(SHIFT)]
     # A shell's background job ignores SIGINT, and its children would inherit that.
     hearing = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
     return psutil.Popen(

@@ -14,7 +14,7 @@ from ccm_torch.execution.folder import ResultFolder
 from ccm_torch.studies.slurm import shard_states
 from tests.support import ROOT, same_trials
 
-pytestmark = pytest.mark.slurm
+pytestmark = [pytest.mark.slurm, pytest.mark.usefixtures("recorded_seeds")]  # jobs are unshifted
 
 STUDY = """
 channels = "rayleigh"
