@@ -4,12 +4,12 @@ import os
 
 import numpy as np
 
-from ccm_torch.channels import sources
+from ccm_torch.channels import chunks
 from ccm_torch.core import streams
 from ccm_torch.execution import workers
 
 SHIFT = 1000 * int(os.environ.get("CCM_TEST_SEED") or 0) % 2**31  # past the seeds that tests name
-_derive_seed, _serve = streams.derive_seed, workers._serve
+_derive_seed, _serve = streams.derive_seed, workers.serve
 
 
 def generator(seed=0):
@@ -27,5 +27,5 @@ def shift_the_product(shift=SHIFT):
         shift_the_product(shift)
         _serve(*arguments)
 
-    streams.derive_seed = sources.derive_seed = derive_seed
-    workers._serve = serve if shift else _serve
+    streams.derive_seed = chunks.derive_seed = derive_seed
+    workers.serve = serve if shift else _serve

@@ -1,16 +1,21 @@
 """TR 38.901 channels from Sionna, whose global state is fenced in here."""
 
+import importlib
 import math
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from ccm_torch.core.devices import single_thread, usable_gpus
+from ccm_torch.core.imports import IN_WORKER, hurried
 from ccm_torch.nr.panel import Panel
 
 SUBCARRIERS = 48  # across a wideband channel
@@ -91,12 +96,28 @@ class Drop:
         return torch.einsum("tpuas,tpf->stfua", gains, phases).contiguous()
 
 
+@cache
+def _sionna() -> Any:
+    """Sionna marks some receivers for torch's compiler, and loading that doubles its import.
+
+    The channel models use none of them, so in a worker those marks are left off.
+    """
+    with hurried(), ExitStack() as patches:
+        if IN_WORKER in os.environ:
+            patches.enter_context(patch("torch.compile", _unmarked))
+            patches.enter_context(patch("torch.compiler.disable", _unmarked))
+        return importlib.import_module("sionna.phy")
+
+
+def _unmarked(function: Any = None, **options: Any) -> Any:
+    return function or _unmarked
+
+
 @contextmanager
 def _fenced(seed: int) -> Iterator[None]:
     """Importing or seeding Sionna reseeds torch's global generators."""
     with torch.random.fork_rng(devices=range(usable_gpus())):
-        from sionna.phy import config
-
+        config = _sionna().config
         # Sionna offers no public way to put its generators back where they were.
         saved = dict(vars(config))
         try:

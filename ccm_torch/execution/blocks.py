@@ -54,7 +54,7 @@ def missing_blocks(
                 if (first + part.start // length) % shard[1] == shard[0]:
                     blocks.append(Block(fingerprint, part))
     # All curves advance together, so a partial result compares them on the same channels.
-    return sorted(blocks, key=lambda block: block.trials.start // (8 * size))
+    return sorted(blocks, key=lambda block: block.trials.start // size)
 
 
 def gaps(covered: Sequence[range], trials: int) -> Iterator[range]:

@@ -2,6 +2,8 @@
 
 import time
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Protocol
 
 import numpy as np
@@ -9,6 +11,7 @@ import torch
 
 from ccm_torch.core.devices import describe_device, is_out_of_memory, single_thread
 from ccm_torch.core.errors import InputError, RunError
+from ccm_torch.core.spool import Part, Spool
 from ccm_torch.execution.blocks import whole_groups
 from ccm_torch.files.containers.arrays import Array
 
@@ -23,29 +26,42 @@ class Work(Protocol):
     def group(self) -> int:
         """So many consecutive trials are computed together."""
 
-    def loaded(self, trials: range) -> "Work":
-        """With its part on the CPU done, so that a GPU need not wait for it."""
+    def parts(self, trials: range) -> list[Part]:
+        """What any core can draw for those trials, so that the device need not wait for it."""
+
+    def only(self, trials: range, spool: Spool) -> "Work":
+        """Cut down to what a worker needs for `trials`, with their parts taken from `spool`."""
 
     def compute(self, trials: range, device: torch.device) -> dict[str, Array]:
         """Arrays with the trials on their first axis."""
 
 
+def draw_part(part: Part, spool: Spool) -> None:
+    with _working("drawing the channels failed"):
+        spool.write(part)
+
+
 def compute_block(work: Work, trials: range, device: torch.device) -> dict[str, Array]:
     """The block's results, with the time it took and the device that did it."""
     started = time.perf_counter()
+    with _working(f"{work.label} failed in trials {trials.start} to {trials.stop - 1}"):
+        results = _in_pieces(work, trials, device)
+    seconds = time.perf_counter() - started
+    return results | {"seconds": np.array(seconds), "device": np.array(describe_device(device))}
+
+
+@contextmanager
+def _working(failure: str) -> Iterator[None]:
     try:
         with single_thread():
-            results = _in_pieces(work, trials, device)
+            yield
     except (InputError, RunError):
         raise
     except Exception as error:
         origin = traceback.extract_tb(error.__traceback__)[-1]
         raise RunError(
-            f"{work.label} failed in trials {trials.start} to {trials.stop - 1}: "
-            f"{type(error).__name__}: {error} ({origin.filename}, line {origin.lineno})"
+            f"{failure}: {type(error).__name__}: {error} ({origin.filename}, line {origin.lineno})"
         ) from error
-    seconds = time.perf_counter() - started
-    return results | {"seconds": np.array(seconds), "device": np.array(describe_device(device))}
 
 
 def _in_pieces(work: Work, trials: range, device: torch.device) -> dict[str, Array]:

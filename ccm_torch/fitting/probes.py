@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ccm_torch.core.devices import block_size_on
+from ccm_torch.core.spool import Part, Spool
 from ccm_torch.execution.blocks import Block, split
 from ccm_torch.execution.workers import run_blocks
 from ccm_torch.files.containers.arrays import Array
@@ -30,8 +31,11 @@ class Probe:
     def group(self) -> int:
         return self.scenario.settings.cell_users or 1
 
-    def loaded(self, trials: range) -> "Probe":
-        return self
+    def parts(self, trials: range) -> list[Part]:
+        return self.scenario.parts(trials)
+
+    def only(self, trials: range, spool: Spool) -> "Probe":
+        return Probe(self.scenario.only(trials, spool))
 
     def compute(self, trials: range, device: torch.device) -> Outcome:
         scenario = self.scenario
@@ -50,7 +54,7 @@ def play_all(
 ) -> dict[str, Outcome]:
     size = block_size_on(places[0])
     jobs = [
-        (Probe(replace(scenario.only(part), site=site)), Block(f"{point:04}:{name}", part))
+        (Probe(replace(scenario, site=site)), Block(f"{point:04}:{name}", part))
         for name, (site, portion) in tasks.items()
         for point, (scenario, trials) in enumerate(portion)
         for part in split(trials, size, Probe(scenario).group)
@@ -67,7 +71,9 @@ def play_all(
         }
         observer.advance(len(block.trials))
 
-    run_blocks(jobs, places[: len(jobs)], deliver)
+    # The candidates take turns on the same channels, which are then soon done with.
+    in_turn = sorted(jobs, key=lambda job: (job[1].fingerprint[:4], job[1].trials.start))
+    run_blocks(in_turn, places[: len(jobs)], deliver)
     parts = defaultdict(list)
     for _, block in jobs:
         parts[block.fingerprint.partition(":")[2]].append(results[block])

@@ -1,7 +1,7 @@
 """One method on one source of channels, with everything that playing it takes."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import torch
@@ -11,6 +11,7 @@ from ccm_torch.channels.sources import ModelSource, Source
 from ccm_torch.channels.tr38901 import Link
 from ccm_torch.core.batch import choose
 from ccm_torch.core.linalg import squared_norm
+from ccm_torch.core.spool import Part, Spool
 from ccm_torch.methods.history import converted
 from ccm_torch.methods.names import BENCHMARKS, Pairing, resolve_method
 from ccm_torch.methods.protocols import Abilities
@@ -50,11 +51,22 @@ class Scenario:
     history: Tensor | None = None  # a covariance per trial, from `first_trial` on
     site: Site | None = None
     first_trial: int = 0
+    spool: Spool = field(default=Spool(), compare=False)
 
-    def only(self, trials: range) -> Self:
-        """Cut down to what a worker needs for `trials`."""
+    def only(self, trials: range, spool: Spool) -> Self:
+        """Cut down to what a worker needs for `trials`. It looks for their `parts` in `spool`."""
         source, history = self.source.only(trials), self._given_history(trials)
-        return replace(self, source=source, history=history, first_trial=trials.start)
+        return replace(self, source=source, history=history, first_trial=trials.start, spool=spool)
+
+    def parts(self, trials: range) -> list[Part]:
+        """All that playing those trials draws from a channel model."""
+        parts = self.source.snapshot_parts(trials, self.rounds + 1)
+        carrier = self.settings.history_carrier_ghz
+        if carrier and self.history is None and self._reads_history:
+            parts += self._model.history_parts(trials, carrier * 1e9)
+        if _bounds_by_history(self.pairing, self.settings):
+            parts += self._model.neighbour_parts(trials)
+        return parts
 
     @property
     def abilities(self) -> Abilities:
@@ -78,30 +90,36 @@ class Scenario:
         return replace(settings, trace_bound=self.rank or math.sqrt(self.panel.size))
 
     def track(self, trials: range, device: torch.device) -> Track:
-        return Track(self.source, trials, self.rounds, device, self.settings.subbands)
+        source = self._model if isinstance(self.source, ModelSource) else self.source
+        return Track(source, trials, self.rounds, device, self.settings.subbands)
 
     def historical_covariance(self, trials: range) -> Tensor | None:
         """What the method gets. It never holds a channel of the study."""
-        read = settings_read(self.method, self.settings)
-        history = self.downlink_history(trials) if "history" in read else None
+        history = self.downlink_history(trials) if self._reads_history else None
         if not _bounds_by_history(self.pairing, self.settings):
             return history
-        model = self.source if isinstance(self.source, ModelSource) else self._default_model()
-        factors = model.neighbours(trials)
+        factors = self._model.neighbours(trials)
         drawn = factors.mH @ factors / squared_norm(factors)[:, None, None]
         return drawn if history is None else choose(history.flatten(1).any(1), history, drawn)
 
-    def _default_model(self) -> ModelSource:
+    @property
+    def _reads_history(self) -> bool:
+        return "history" in settings_read(self.method, self.settings)
+
+    @property
+    def _model(self) -> ModelSource:
+        """The study's own, or beside a file the default one."""
+        if isinstance(self.source, ModelSource):
+            return replace(self.source, spool=self.spool)
         ue_antennas, carrier_hz = self.settings.ue_antennas or 2, MODEL_CARRIER_GHZ * 1e9
-        return ModelSource(
-            Link("uma", self.panel, ue_antennas, carrier_hz, 0, 0), self.settings.seed
-        )
+        link = Link("uma", self.panel, ue_antennas, carrier_hz, 0, 0)
+        return ModelSource(link, self.settings.seed, spool=self.spool)
 
     def downlink_history(self, trials: range) -> Tensor | None:
         history, carrier = self._given_history(trials), self.settings.history_carrier_ghz
         if history is None and carrier is not None:
             assert isinstance(self.source, ModelSource)
-            history = self.source.history(trials, carrier * 1e9)
+            history = self._model.history(trials, carrier * 1e9)
         return (
             None if history is None else converted(history, self.panel, self.settings.carrier_ratio)
         )

@@ -13,7 +13,7 @@ from ccm_torch.channels.sources import Snapshot, Source
 from ccm_torch.core.linalg import eigh_descending, squared_norm, trace
 from ccm_torch.nr.subbands import subband_means
 
-KEPT_BYTES = 2**26  # a longer track is drawn a second time rather than held
+KEPT_BYTES = 2**26  # a longer track is read a second time rather than held
 
 
 class Truth:
@@ -30,7 +30,7 @@ class Truth:
     @cached_property
     def responses(self) -> Tensor:
         """H, (trials, subcarriers, UE antennas, antennas), with C the mean of HᴴH."""
-        return self._responses.to(self.channel.device) * math.sqrt(self._responses.shape[1])
+        return self._responses * math.sqrt(self._responses.shape[1])
 
     @cached_property
     def covariance(self) -> Tensor:
@@ -77,13 +77,14 @@ class Track:
         self._kept: list[Snapshot] | None = []
         total = torch.zeros(())
         for snapshot in source.snapshots(trials, self._count):
-            total = total + snapshot.factors.mH @ snapshot.factors
+            factors = snapshot.factors.to(device)
+            total = total + factors.mH @ factors
             if self._count > 1 and 2 * self._count * snapshot.responses.nbytes > KEPT_BYTES:
                 self._kept = None
             elif self._kept is not None:
                 self._kept.append(snapshot)
         self._power = trace(total) / self._count
-        self.mean_covariance = (total / (self._count * self._power[:, None, None])).to(device)
+        self.mean_covariance = total / (self._count * self._power[:, None, None])
 
     def __iter__(self) -> Iterator[tuple[Truth, Truth]]:
         truths = map(self._truth, self._kept or self.source.snapshots(self.trials, self._count))
@@ -92,6 +93,6 @@ class Track:
         return itertools.repeat((fixed := next(truths), fixed), self.rounds)
 
     def _truth(self, snapshot: Snapshot) -> Truth:
-        scale = (self._power if self.source.moves else squared_norm(snapshot.factors)).rsqrt()
-        channel = (snapshot.factors * scale[:, None, None]).to(self.device)
-        return Truth(channel, snapshot.responses * scale[:, None, None, None], self.subbands)
+        factors, responses = snapshot.factors.to(self.device), snapshot.responses.to(self.device)
+        scale = (self._power if self.source.moves else squared_norm(factors)).rsqrt()[:, None, None]
+        return Truth(factors * scale, responses * scale[:, None], self.subbands)

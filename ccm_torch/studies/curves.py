@@ -13,6 +13,7 @@ import torch
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import MAX_CURVES, MAX_RESULT_ENTRIES, check_limit
+from ccm_torch.core.spool import Part, Spool
 from ccm_torch.execution.manifest import CurveRecord
 from ccm_torch.files.channels.reader import ChannelFile
 from ccm_torch.files.containers.arrays import Array
@@ -57,13 +58,11 @@ class Curve:
     def compute(self, trials: range, device: torch.device) -> dict[str, Array]:
         return simulate(self.scenario, trials, device)
 
-    def only(self, trials: range) -> "Curve":
-        """Cut down to what a worker needs for `trials`."""
-        return Curve(self.record, self.scenario.only(trials))
+    def parts(self, trials: range) -> list[Part]:
+        return self.scenario.parts(trials)
 
-    def loaded(self, trials: range) -> "Curve":
-        source = self.scenario.source.loaded(trials)
-        return Curve(self.record, replace(self.scenario, source=source))
+    def only(self, trials: range, spool: Spool) -> "Curve":
+        return Curve(self.record, self.scenario.only(trials, spool))
 
 
 def plan_curves(study: Study) -> tuple[list[Curve], list[str]]:

@@ -73,8 +73,7 @@ class Run:
             self.folder.write_block(curves[block.fingerprint].record, block.trials, results)
             observer.advance(len(block.trials))
 
-        jobs = ((curves[block.fingerprint].only(block.trials), block) for block in blocks)
-        run_blocks(jobs, places, deliver)
+        run_blocks([(curves[block.fingerprint], block) for block in blocks], places, deliver)
         timings = {"wall_seconds": round(time.perf_counter() - started, 3), "workers": len(places)}
         replace(manifest, timings=timings).write(self.folder.manifest_path)
 

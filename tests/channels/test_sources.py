@@ -3,7 +3,8 @@ from dataclasses import replace
 import pytest
 import torch
 
-from ccm_torch.channels.sources import FileSource, ModelSource, _chunk
+from ccm_torch.channels.chunks import _chunk
+from ccm_torch.channels.sources import FileSource, ModelSource
 from ccm_torch.channels.tr38901 import Drop, Link
 from ccm_torch.files.channels.review import order_warning
 from ccm_torch.nr.panel import Panel
@@ -23,7 +24,6 @@ def test_a_trials_channel_depends_on_the_seed_and_its_number_alone(model):
     assert torch.equal(torch.get_rng_state(), state)
     _chunk.cache_clear()
     assert torch.equal(draw(source, range(23, 28)), whole[23:28])
-    assert torch.equal(draw(source.loaded(range(23, 28)), range(23, 28)), whole[23:28])
     assert not torch.equal(draw(replace(source, seed=1), range(2)), whole[:2])
     assert not torch.equal(source.neighbours(range(2)), whole[:2])
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from ccm_torch import InputError, run_study
-from ccm_torch.channels.sources import _chunk
+from ccm_torch.channels.chunks import _chunk
 from ccm_torch.core import devices, linalg
 from ccm_torch.core.devices import describe_devices, is_out_of_memory, resolve_devices
 from ccm_torch.diagnostics.check import eigenvectors

@@ -1,14 +1,10 @@
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
 from ccm_torch import InputError
 from ccm_torch.execution import resources
-from ccm_torch.execution.blocks import Block
 from ccm_torch.execution.settings import Cluster
-from ccm_torch.execution.workers import loaded_ahead
 from ccm_torch.studies.slurm import _sbatch_parameters
 
 
@@ -69,13 +65,3 @@ def test_a_gpu_type_asks_for_one_gpu_and_no_wckey():
     parameters = _sbatch_parameters(Cluster(gpu_type="a100", sbatch=["exclusive"]))
     assert parameters["gpus_per_node"] == "a100:1" and parameters["wckey"] is None
     assert parameters["additional_parameters"] == {"exclusive": True}
-
-
-def test_the_next_block_is_loading_while_one_is_handed_out():
-    loaded = []
-    work = SimpleNamespace(loaded=lambda trials: loaded.append(trials.start) or trials.start)
-    with ThreadPoolExecutor(1) as loader:
-        jobs = loaded_ahead(((work, Block("", range(n, n + 1))) for n in range(4)), loader, 1)
-        assert next(jobs)[0] == 0
-        loader.submit(int).result()
-        assert loaded == [0, 1] and [ready for ready, _ in jobs] == [1, 2, 3]
