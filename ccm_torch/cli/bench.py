@@ -14,16 +14,19 @@ from ccm_torch.core.errors import InputError
 from ccm_torch.diagnostics.meters import processor_name
 from ccm_torch.diagnostics.peers import compare_with_peers
 from ccm_torch.diagnostics.problems import Sample
+from ccm_torch.diagnostics.rates import rates
 from ccm_torch.diagnostics.rounds import launch_counts, tracker_costs
 from ccm_torch.diagnostics.settings import Bench
 from ccm_torch.diagnostics.throughput import size_costs, study_costs
 from ccm_torch.execution.manifest import software_versions
+from ccm_torch.execution.workers import place_workers
 from ccm_torch.files.atomic import atomic_write, ensure_writable
 from ccm_torch.nr.panel import Panel
 from ccm_torch.reporting.statistics import Row
 
 TITLES = {
     "studies": "Whole studies on UMa: 32 antennas, 8 ports, 35 rounds unless flagged",
+    "rates": "Trials a second: channels drawn by all cores, and computed by all workers",
     "launches": "Operations and waits for the device, in rounds 2 to 35 of one block",
     "tracker": "The tracker on walking users, on one core or GPU",
     "peers": "One cold solve at 32 antennas and 10 rounds, on one core or GPU",
@@ -39,6 +42,9 @@ def main(**flags: Any) -> None:
     ensure_writable(out.parent)
     parts: dict[str, Iterator[Row]] = {"studies": study_costs(bench)}
     batch = block_size_on(devices[0])
+    # Only a full block shows how fast a GPU uses channels up.
+    full = batch if devices[0].type == "cuda" else min(batch, bench.trials)
+    parts["rates"] = rates(place_workers(devices, bench.workers), full)
     parts["launches"] = launch_counts(devices[0], min(batch, bench.trials))
     parts["tracker"] = tracker_costs(devices[0], min(batch, bench.trials), bench.scaling)
     if bench.peers:

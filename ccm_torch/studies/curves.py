@@ -7,7 +7,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import torch
 
@@ -61,8 +61,8 @@ class Curve:
     def parts(self, trials: range) -> list[Part]:
         return self.scenario.parts(trials)
 
-    def only(self, trials: range, spool: Spool) -> "Curve":
-        return Curve(self.record, self.scenario.only(trials, spool))
+    def only(self, trials: range, spool: Spool) -> Self:
+        return replace(self, scenario=self.scenario.only(trials, spool))
 
 
 def plan_curves(study: Study) -> tuple[list[Curve], list[str]]:

@@ -64,6 +64,11 @@ def submit(study: Study, execution: Execution, cluster: Cluster, observer: Obser
     gpu_bytes = ASSUMED_GPU_BYTES if cluster.gpu_count else None
     run = prepare(study, replace(execution, device="cpu"), observer, remote_gpu_bytes=gpu_bytes)
     folder, manifest = run.folder, run.manifest
+    if cluster.gpu_count and not cluster.cpus and any(c.parts(range(1)) for c in run.curves):
+        observer.note(
+            "one core per GPU may draw channels slower than the GPU uses them; "
+            "`ccm bench` shows both rates, and --cpus asks for more cores"
+        )
     blocks = len(missing_blocks(manifest.curves, {}, manifest.block_size))
     jobs = [] if execution.overwrite else _read_jobs(folder)
     count = cluster.shards or len(jobs) or min(blocks, MAX_DEFAULT_SHARDS)

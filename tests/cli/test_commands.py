@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ccm_torch.diagnostics import check, rounds, throughput
+from ccm_torch.diagnostics import check, rates, rounds, throughput
 from tests.support import rayleigh
 
 pytestmark = pytest.mark.usefixtures("no_plots")
@@ -89,16 +89,19 @@ def test_check_passes_and_notices_a_wrong_reference(ccm, monkeypatch):
 
 def test_bench_writes_consistent_figures(ccm, monkeypatch):
     monkeypatch.setattr(throughput, "CASES", [("baseline", {"ceq_db": 10})])
+    monkeypatch.setattr(rates, "CASES", [("type1", {"channels": "rayleigh", "rounds": 2})])
     monkeypatch.setattr(rounds, "EARLY_ROUND", 5)
     monkeypatch.setattr(rounds, "CASES", [])
     monkeypatch.setattr(rounds, "LAUNCH_ROUNDS", 3)
     monkeypatch.setattr(rounds, "product_rate", lambda places: 50.0)
     monkeypatch.setattr(throughput, "product_rate", lambda places: 50.0)
-    assert ccm("bench", "--trials", 2, "--device", "cpu", "--out", "b.json")[0] == 0
+    assert ccm("bench", "--trials", 2, "--device", "cpu", "--workers", 1, "--out", "b.json")[0] == 0
     figures = json.loads(Path("b.json").read_text())
     row = figures["studies"][0]
     assert row["gflop_equivalents_per_trial"] == pytest.approx(row["seconds"] * 25, rel=0.01)
     assert row["flags"] == "--ceq-db 10"
+    drawn, computed = (figures["rates"][0][f"{verb}_per_second"] for verb in ("drawn", "computed"))
+    assert figures["rates"][0]["limit"] == ("drawing" if drawn < computed else "computing")
     assert figures["hardware"]["device"] == "cpu"
     assert figures["launches"][0]["most_waits"] == 2
     tracker, by_subband = figures["tracker"]
