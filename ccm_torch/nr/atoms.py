@@ -72,16 +72,12 @@ class GainMap:
         beams = (part.to(torch.complex64) for part in (self.codebook, self.atom_beams))
         return GainMap(next(beams), next(beams), self.atoms.float(), self.rivals.float())
 
-    @cached_property
-    def _transposed(self) -> tuple[Tensor, Tensor]:
-        return self.atoms.T.contiguous(), self.rivals.T.contiguous()
-
+    # The short axis of the atoms comes first in between: BLAS is slow to fill short rows.
     def gains(self, effective: Tensor) -> Tensor:
         """From (count, 2 · ports, 2 · ports) to (count, rivals)."""
-        atoms, rivals = self._transposed
-        return torch.mm(torch.mm(effective.flatten(1), atoms), rivals)
+        return torch.mm(torch.mm(self.atoms, effective.flatten(1).T).T, self.rivals.T)
 
     def combine(self, weights: Tensor) -> Tensor:
         """The adjoint of `gains`."""
         side = 2 * len(self.codebook)
-        return torch.mm(torch.mm(weights, self.rivals), self.atoms).view(-1, side, side)
+        return torch.mm(torch.mm(self.rivals.T, weights.T).T, self.atoms).view(-1, side, side)
