@@ -48,7 +48,9 @@ def _solve(problem: Problem, start: Point, wanted: Tensor | None) -> Solution:
     wanted = usable if wanted is None else wanted & usable
     problem = problem.relaxing(lower_bound > 1 + ROUNDING)
     held = start.grown(problem)
-    solution = Solution.unsolved(held).restarted(held, wanted & _is_light(problem, start))
+    one_more = held.slack.shape[1] == start.slack.shape[1] + 1
+    first = held.anticipating(problem) if one_more else held
+    solution = Solution.unsolved(held).restarted(first, wanted & _is_light(problem, start))
     solution = attempt_fast(problem, solution)
     if (wanted & solution.failed).any():
         solution = _unless_cornered(problem, _safeguard(problem, start, solution, wanted))

@@ -19,7 +19,7 @@ from ccm_torch.solver.operators import Direction, RivalGains, Rows, System, plan
 from ccm_torch.solver.point import RIVAL_LEVEL, Point
 from ccm_torch.solver.problem import Problem
 
-PRICE_BAND = (0.5, 10.0)  # of s∘z over ω
+PRICE_BAND = (0.8, 10.0)  # of s∘z over ω
 TOLERANCE = 1e-6  # on the KKT residual, which is taken relative to C
 TO_BOUNDARY = 0.8
 LONG_STEP = 0.35  # after one, the level μ and the softness δ move on towards their goals

@@ -5,12 +5,13 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ccm_torch.core.batch import Batch
-from ccm_torch.core.linalg import hermitian, identity_like, inverse_cholesky
+from ccm_torch.core.linalg import abs2, hermitian, identity_like, inverse_cholesky
 from ccm_torch.solver.problem import Problem
 
-FIRST_SLACK = 0.7
+FIRST_SLACK = 0.6
 FIRST_GIVE = 0.4  # the least with which a relaxed trial's new report starts out
 COLD_SOFTNESS = 1e-3
 RIVAL_LEVEL = 0.1  # the weight of a rival that matches a weight of 1 on log det C
@@ -91,6 +92,26 @@ class Point(Batch):
             cqi_price=torch.cat([self.cqi_price, torch.zeros_like(weights)], 1),
             softness=torch.cat([self.softness, first], 1).maximum(goal),
         )
+
+    def anticipating(self, problem: Problem) -> Self:
+        """A centre that has `grown` by a round, with Z moved to where log det C alone would put it.
+
+        The new report's gain is g, not 1, so Z will scale by about g along its beam. Told so, the
+        first step goes most of the way. C stays, since it meets the earlier reports.
+        """
+        root = self.basis * self.diagonal.sqrt()[:, None]
+        beam = torch.bmm(problem.reported_beams[:, -1:], root)
+        firm = problem.reported[:, -1] & ~problem.relaxed
+        gain = abs2(beam).sum(2, keepdim=True).where(firm[:, None, None], 1.0)
+        # A Householder reflection makes that beam the first axis.
+        mirror = beam * gain.rsqrt()
+        mirror[..., 0] += (1j * mirror[..., 0].angle()).exp()
+        mirror *= abs2(mirror).sum(2, keepdim=True).rsqrt()
+        basis = root.baddbmm(torch.bmm(root, mirror.mH), mirror, alpha=-2)
+        basis[..., :1] *= gain**-0.25
+        diagonal = pad(gain[:, 0].sqrt(), (0, basis.shape[2] - 1), value=1)
+        cqi_price = torch.cat([self.cqi_price[:, :-1], 1 - 1 / gain], 1)
+        return replace(self, basis=basis, diagonal=diagonal, cqi_price=cqi_price)
 
     @property
     def covariance(self) -> Tensor:
