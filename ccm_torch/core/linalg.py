@@ -88,13 +88,13 @@ def largest_eigenvalue(rows: Tensor) -> Tensor:
     return powers.mean(1) + ((powers[:, 0] - powers[:, 1]).square() / 4 + overlap).sqrt()
 
 
-def spectral_bound(matrices: Tensor) -> Tensor:
-    """(Σ λ⁸)^⅛ of Hermitian (count, size, size): a little over the largest |λ|."""
+def spectral_bound(matrices: Tensor, squarings: int) -> Tensor:
+    """A little over the largest |λ| of Hermitian (count, size, size): (Σ λ⁸)^⅛ at 2 squarings."""
     scale = _norm(matrices).add_(1e-30)
     power = (as_reals(matrices) / scale).view(matrices.dtype)
-    for _ in range(2):
+    for _ in range(squarings):
         power = torch.bmm(power, power)
-    return (_norm(power).pow_(1 / 4) * scale).flatten()
+    return (_norm(power).pow_(0.5**squarings) * scale).flatten()
 
 
 def _norm(matrices: Tensor) -> Tensor:

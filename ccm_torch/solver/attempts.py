@@ -116,10 +116,11 @@ def fine_step(problem: Problem, state: Solution, done: int) -> Solution:
     direction = descend(equations.system, FINE_ITERATIONS[done], mixed=True)
     moved = advance(problem, state.point, equations, direction, keep_dual=False)
     after = _concluded(problem, state, *moved, TOLERANCE)
-    if not done:
+    if done:
+        after = _unless_cramped(problem, after)
+    if not doubts:  # most trials are done by then, and the proofs cost half a step
         return after
-    after = _unless_hopeless(problem, _unless_cramped(problem, after))
-    return _unless_collapsed(problem, state.point, equations, after)
+    return _unless_collapsed(problem, state.point, equations, _unless_hopeless(problem, after))
 
 
 def attempt_exactly(problem: Problem, state: Solution, limit: int) -> Solution:

@@ -71,7 +71,7 @@ def _row_beams(problem: Problem, stiff: Tensor) -> Tensor:
     """The rows v_mᴴ Q̃_iᴴ: the reported ones, then those at `stiff` in (rounds · rivals)."""
     (trials, rounds, ports, antennas), gain_map = problem.probes.shape, problem.gain_map
     rivals = max(len(gain_map.rivals), 1)
-    codewords = gain_map.codebook.T.index_select(0, stiff.flatten() % rivals + 1).conj_physical_()
+    codewords = gain_map.codebook.mH.contiguous().index_select(0, stiff.flatten() % rivals + 1)
     firsts = torch.arange(0, trials * rounds, rounds, device=stiff.device)[:, None]
     own = problem.probes.flatten(0, 1).index_select(0, (firsts + stiff // rivals).flatten())
     stiff_beams = torch.bmm(codewords.view(-1, 1, ports), own).view(trials, -1, antennas)
@@ -213,6 +213,7 @@ def _fall(matrices: Tensor) -> Tensor:
 
     M² − ρM has the eigenvalues λ(λ − ρ), which at ρ ≥ λ_max are large for negative λ only.
     """
-    radius = spectral_bound(matrices)
-    folded = torch.bmm(matrices, matrices) - radius[:, None, None] * matrices
-    return (radius.square() / 4 + spectral_bound(folded)).sqrt() - radius / 2
+    square = torch.bmm(matrices, matrices)
+    radius = spectral_bound(square, squarings=1).sqrt_()
+    folded = square - radius[:, None, None] * matrices
+    return (radius.square() / 4 + spectral_bound(folded, squarings=2)).sqrt() - radius / 2

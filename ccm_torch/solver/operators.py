@@ -26,7 +26,10 @@ def planar(rows: Tensor) -> Tensor:
 
 def planar_product(rows: Tensor, matrices: Tensor) -> Tensor:
     """`planar` of a batched complex product, as one real product."""
-    as_real = planar(torch.stack([matrices, 1j * matrices], 2)).flatten(3).flatten(1, 2)
+    real, imaginary = matrices.real.contiguous(), matrices.imag.contiguous()
+    as_real = torch.cat([real, imaginary, -imaginary, real], 2).view(
+        len(rows), -1, 2 * real.shape[2]
+    )
     return torch.unflatten(torch.bmm(as_reals(rows), as_real), 2, (2, -1))
 
 
@@ -67,8 +70,9 @@ class Rows:
         self.beams = pad(beams, (0, 0, 0, 1))  # complex (trials, rows, antennas)
         self.trace_matrix, self.compliance = trace_matrix, compliance
         self.last = pad(torch.zeros_like(compliance[:, 1:]), (0, 0, 0, 1), value=1)
-        self._left = planar(self.beams).flatten(1, 2)
-        self._right = planar((1 - 1j) * self.beams).flatten(2)
+        real, imaginary = self.beams.real.contiguous(), self.beams.imag.contiguous()
+        self._left = torch.stack([real, imaginary], 2).flatten(1, 2)
+        self._right = torch.cat([real + imaginary, imaginary - real], 2)  # (1 − i) u, planar
 
     def apply(self, matrix: Tensor) -> Tensor:
         gains = dot(torch.bmm(self._left, matrix).view_as(self._right), self._right, 2)
