@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/installed
 SITE := ccm_torch/methods/default_site.toml
 
-.PHONY: fig2 figures ship site test test-slurm lint bench
+.PHONY: fig2 figures ship site test test-slurm quality lint bench
 
 fig2: $(READY)
 	$(BIN)/python -m ccm_torch.experiments.fig2 $(FLAGS)
@@ -35,6 +35,10 @@ test: $(READY)
 
 test-slurm: $(READY)
 	$(BIN)/python -m pytest -m slurm
+
+# Two commits on paired trials: make quality FLAGS="--base HEAD~1 --cases 'paper*'"
+quality: $(READY)
+	$(BIN)/python -m quality $(FLAGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,0 +1,1 @@
+"""Fine judgements of quality: two commits on the same trials. Run it with `make quality`."""
