@@ -48,6 +48,8 @@ def cvxpy_centre(instance: Instance) -> Array:
         objective += cp.sum(cp.log(cqi - gains[rivals])) / cqi
         constraints.append(gains[pmi] == cqi)
     tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
+    # At its defaults Clarabel stalls on one such problem in four.
+    tight |= {"static_regularization_constant": 1e-7, "max_step_fraction": 0.9}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Solution may be inaccurate")  # callers compare it
         cp.Problem(cp.Maximize(objective), constraints).solve(solver="CLARABEL", **tight)
