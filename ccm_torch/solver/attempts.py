@@ -123,6 +123,12 @@ def fine_step(problem: Problem, state: Solution, done: int) -> Solution:
     return _unless_collapsed(problem, state.point, equations, _unless_hopeless(problem, after))
 
 
+def unless_a_point(problem: Problem, state: Solution) -> Solution:
+    """Quick fast steps never ask whether the set has any width."""
+    asked = _unless_collapsed(problem, state.point, linearise(problem, state.point, 0), state)
+    return asked.where(state.status == Status.SOLVED, state)
+
+
 def attempt_exactly(problem: Problem, state: Solution, limit: int) -> Solution:
     """A few trials at a time, since each holds a large matrix."""
     at_once = max(1, DENSE_ENTRIES // dense_size(problem) ** 2)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ccm_torch.core.batch import all_finite
 from ccm_torch.core.status import Status
-from ccm_torch.solver.attempts import Solution, attempt_exactly, attempt_fast
+from ccm_torch.solver.attempts import Solution, attempt_exactly, attempt_fast, unless_a_point
 from ccm_torch.solver.point import RIVAL_LEVEL, Point
 from ccm_torch.solver.problem import Problem
 from ccm_torch.solver.verdicts import FAINTEST_REPORTS, ROUNDING, proves_empty, trace_lower_bound
@@ -52,6 +52,8 @@ def _solve(problem: Problem, start: Point, wanted: Tensor | None) -> Solution:
     first = held.anticipating(problem) if one_more else held
     solution = Solution.unsolved(held).restarted(first, wanted & _is_light(problem, start))
     solution = attempt_fast(problem, solution)
+    if not one_more:  # a loop will ask in a later round, but a log has no other
+        solution = unless_a_point(problem, solution)
     if (wanted & solution.failed).any():
         solution = _unless_cornered(problem, _safeguard(problem, start, solution, wanted))
     return replace(solution, point=held.where(solution.failed, solution.point))
