@@ -39,7 +39,7 @@ class Finding:
 
 def against_references(device: torch.device) -> Iterator[Finding]:
     # Pilots that span all antennas hold the trace down; with antennas to spare it meets the bound.
-    for sample in (Sample.draw(2, 2, 6, Panel(2, 1)), Sample.draw(2, 3, 4, Panel(2, 1), 2.0)):
+    for sample in (Sample.draw(2, 2, 6, Panel(1, 1)), Sample.draw(2, 3, 4, Panel(2, 1), 2.0)):
         centre = sample.solve(device).point.covariance
         bound = "active" if trace(centre).min() > 1 - 1e-6 else "inactive"
         for name, reference in REFERENCES.items():
