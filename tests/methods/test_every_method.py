@@ -1,15 +1,14 @@
-"""One suite for every method, by what it declares, on drawn combinations of the features."""
+"""One suite for every method, by what it declares, with every value of every feature."""
 
 import gc
 import sys
 import types
+import zlib
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from ccm_torch import BaseStation, Estimate, Status, first_pilots, run_study
 from ccm_torch.cli.app import main
@@ -23,6 +22,8 @@ from ccm_torch.nr.handset import Handset
 from ccm_torch.nr.panel import Panel, port_layout
 from ccm_torch.nr.sectors import best_sector
 from ccm_torch.nr.subbands import SubbandHandset
+from ccm_torch.solver.centre import solve_centre
+from tests.seeds import generator
 from tests.support import CPU, rayleigh
 
 USERS, ROUNDS, DATA_SNR_DB = 4, 3, 32
@@ -31,7 +32,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 every_method = pytest.mark.parametrize(
     ("method", "subbands"), [(name, None) for name in WIDEBAND] + [(name, 3) for name in BY_SUBBAND]
 )
-examples = settings(max_examples=3)
 
 
 class Layers:
@@ -147,20 +147,48 @@ class Case:
         return [torch.stack(part, 1) for part in zip(*log, strict=True)]
 
 
-cases = st.randoms(use_true_random=False).map(
-    lambda draw: Case(
-        array=draw.choice([("4x1", 4), ("4x2", 8), ("8x2", 8), ("4x2", 16), ("2x2", 2)]),
-        ue_antennas=draw.choice([2, 1, 4]),
-        cqi_table=draw.choice([2, None, 1]),
-        max_rank=draw.choice([2, 1]),
-        moving=draw.choice([True, False]),
-        history=draw.choice([True, False]),
-        cell_users=draw.choice([2, None]),
-        sharing=draw.choice(["joint", None, "turns", "random"]),
-        lost=frozenset(draw.sample(range(USERS * ROUNDS), draw.choice([2, 0, 4]))),
-        seed=draw.randrange(1000),
-    )
-)
+FEATURES = {
+    "array": [("4x1", 4), ("4x2", 8), ("8x2", 8), ("4x2", 16), ("2x2", 2)],
+    "ue_antennas": [2, 1, 4],
+    "cqi_table": [2, None, 1],
+    "max_rank": [2, 1],
+    "moving": [True, False],
+    "history": [True, False],
+    "cell": [(None, None), (2, None), (2, "joint"), (2, "turns"), (2, "random")],
+    "lost": [2, 0, 4],
+}
+CASES = max(map(len, FEATURES.values()))
+
+
+def drawn_cases(name):
+    """Together they have every value of every feature. Each `name` combines those differently."""
+    rng = generator(zlib.crc32(name.encode()))
+    orders = {feature: rng.permutation(CASES) % len(values) for feature, values in FEATURES.items()}
+    for place in range(CASES):
+        own = {feature: values[orders[feature][place]] for feature, values in FEATURES.items()}
+        own["cell_users"], own["sharing"] = own.pop("cell")
+        own["lost"] = frozenset(rng.choice(USERS * ROUNDS, own["lost"], replace=False).tolist())
+        yield Case(**own, seed=int(rng.integers(1000)))
+
+
+@pytest.fixture(params=range(CASES))
+def case(request, method, subbands):
+    drawn = list(drawn_cases(f"{request.function.__name__} {method} {subbands}"))
+    return drawn[request.param].under(subbands)
+
+
+@pytest.fixture
+def solved_apart(monkeypatch):
+    """The solver's rounding depends on which trials are still at work, and ties among Ĉ's
+    eigenvalues magnify it without bound. Its own tests show that no more passes between trials.
+    """
+
+    def solve(problem, point, wanted):
+        parts = [slice(1), slice(1, 2), slice(2, None)]
+        first, *others = (solve_centre(problem.at(x), point.at(x), wanted[x]) for x in parts)
+        return first._map(lambda *values: torch.cat(values), *others)
+
+    monkeypatch.setattr("ccm_torch.methods.cutting_plane.estimator.solve_centre", solve)
 
 
 def shapes(covariance):
@@ -168,12 +196,9 @@ def shapes(covariance):
 
 
 @every_method
-@examples
-@given(cases)
 def test_a_saved_station_goes_on_bit_for_bit_and_another_method_sees_what_was_sent(
     method, subbands, case
 ):
-    case = case.under(subbands)
     station = case.station(method)
     pilots, *_ = case.play(station, range(2))
     station.save("station.npz")
@@ -193,10 +218,8 @@ def test_a_saved_station_goes_on_bit_for_bit_and_another_method_sees_what_was_se
     assert torch.equal(loaded.pilot, station.pilot)
 
 
-@pytest.mark.parametrize("method", WIDEBAND)
-@examples
-@given(cases)
-def test_a_user_does_not_depend_on_those_outside_its_cell(method, case):
+@every_method
+def test_a_user_does_not_depend_on_those_outside_its_cell(method, subbands, case, solved_apart):
     inside = case.cell_users or 1
     track = torch.cat([case.track[:inside], 0.03 * case.track[inside:].flip(3)])
     ours = {place for place in case.lost if place % USERS < inside}
@@ -207,20 +230,8 @@ def test_a_user_does_not_depend_on_those_outside_its_cell(method, case):
     torch.testing.assert_close(found, expected, rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize("method", BY_SUBBAND)
-@examples
-@given(cases)
-def test_nor_does_it_with_subbands(method, case):
-    test_a_user_does_not_depend_on_those_outside_its_cell.hypothesis.inner_test(
-        method, case.under(3)
-    )
-
-
 @every_method
-@examples
-@given(cases)
-def test_an_absent_history_equals_none(method, subbands, case):
-    case = case.under(subbands)
+def test_an_absent_history_equals_none(method, subbands, case, solved_apart):
     past = replace(case, history=True).past * torch.tensor([0, 0, 1, 1])[:, None, None]
     one, other = (case.station(method, historical_covariance=each) for each in (past, None))
     case.play(one)
@@ -250,10 +261,7 @@ def study_of(method, case, **changes):
 
 
 @every_method
-@examples
-@given(cases)
 def test_a_study_a_station_and_a_log_agree(method, subbands, case):
-    case = case.under(subbands)
     abilities = Abilities.of(resolve_method(method).estimator)
     # A study gives such a method a history only where it is asked to set b by it.
     case = replace(case, lost=(), history=case.history and abilities.history_use != "trace_bound")
@@ -300,10 +308,8 @@ def tensors_in(root):
 
 
 @every_method
-@settings(max_examples=2)
-@given(cases, st.sampled_from(["historical", "trace"]))
-def test_nothing_that_a_method_is_given_holds_a_true_channel(method, subbands, case, normalisation):
-    case = case.under(subbands)
+def test_nothing_that_a_method_is_given_holds_a_true_channel(method, subbands, case):
+    normalisation = "historical" if case.history else "trace"
     estimator, given = resolve_method(method).under(MethodSettings(subbands=subbands)).estimator, []
     with pytest.MonkeyPatch.context() as patch:
         for name in ("__init__", "update"):
