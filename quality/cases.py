@@ -49,6 +49,10 @@ CASES = {
     "posterior_in_sector": Case("--methods posterior+baseline", ((8, 8), (35, 35))),
     "posterior_random_pilots": Case(f"{_POSTERIOR} {_RANDOM}", _LEARNING),
     "posterior_cell": Case(f"{_POSTERIOR} --cell-users 4 --shared-pilots", _LEARNING),
+    "posterior_cell_all_ports": Case(
+        f"{_POSTERIOR} --cell-users 4 --shared-pilots --channels rayleigh --panel 4x2 --ports 16",
+        _LEARNING,
+    ),
     "posterior_subbands": Case(f"{_POSTERIOR} {_SUBBANDS}", _LEARNING, 2),
     "tracker": Case(f"{_TRACKER} {_WALKING}", _TRACKING, 2),
     "tracker_standing": Case(_TRACKER, _TRACKING, 2),

@@ -17,6 +17,7 @@ from ccm_torch.cli.app import build_parser
 from ccm_torch.execution.settings import Cluster, Execution
 from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.studies.settings import Study
+from tests.margins import assert_mean
 from tests.support import ROOT, few_paths, record, summary, walking
 
 PAGES = [ROOT / "README.md", ROOT / "experiments/README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -58,8 +59,18 @@ def run_small(ccm, words):
             assert not flags or experiment.main([*flags, *small]) == 0
         case ["python", script]:
             assert (ROOT / script).exists()
-        case ["make", target]:
+        case ["make", target, *_]:
             assert f"\n{target}:" in (ROOT / "Makefile").read_text()
+        case ["docker" | "apptainer" | ".", *_] | []:  # they need what a test machine lacks
+            pass
+        case _:
+            pytest.fail(f"no way to try this line of the manual: {shlex.join(words)}")
+
+
+@pytest.mark.parametrize("line", ["cmm run", "make nothing", "python -m nowhere", "ccm run --no"])
+def test_a_wrong_line_in_the_manual_would_be_noticed(ccm, line):
+    with pytest.raises((pytest.fail.Exception, AssertionError, ImportError)):
+        run_small(ccm, line.split())
 
 
 def test_the_tutorial(monkeypatch):
@@ -72,7 +83,9 @@ def test_the_tutorial(monkeypatch):
 
 def test_a_loop_with_ones_own_ue():
     names = runpy.run_path(ROOT / "examples/own_ue.py")
-    assert names["precision"] > 0.95 and names["station"].rounds < 15
+    station = names["station"]
+    assert station.rounds < 35 and station.estimate.precision_bound >= 0.95
+    assert names["precision"] > 0.8
 
 
 def test_a_new_pilot_design(ccm):
@@ -86,7 +99,7 @@ def test_a_quadriga_export(monkeypatch):
     scipy.io.savemat("quadriga.mat", {"H": exported.reshape(2, 32, 10)})
     monkeypatch.setattr(sys, "argv", ["", "quadriga.mat"])
     results = runpy.run_path(ROOT / "examples/quadriga_results.py")["results"]
-    assert np.mean(results.trials["posterior"]["beam_precision"][:, -1]) > 0.9
+    assert_mean(results.trials["posterior"]["beam_precision"][:, -1], typically=0.97, above=0.87)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

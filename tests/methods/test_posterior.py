@@ -9,6 +9,7 @@ from ccm_torch.methods.inference.evidence import Evidence
 from ccm_torch.methods.inference.sampler import Chains, restart_stuck, times
 from ccm_torch.methods.posterior.target import Posterior
 from ccm_torch.nr.feedback import Feedback
+from tests.margins import assert_mean
 from tests.support import CPU, few_paths, play, precision, rayleigh, start
 
 
@@ -52,27 +53,34 @@ def test_a_chain_is_restarted_for_its_fit_to_the_reports_and_not_for_its_prior()
     assert kept.flatten().tolist() in ([0, 1, 2, 1], [0, 1, 2, 2])
 
 
-@pytest.mark.parametrize(("rows", "rank", "goal"), [(1, 1, 0.96), (2, 2, 0.92), (2, None, 0.9)])
-def test_twelve_rounds_find_the_beam_and_the_scale(rows, rank, goal):
-    channel = few_paths(12, rows)
+@pytest.mark.parametrize(
+    ("rows", "rank", "typically", "least"),
+    [(1, 1, 0.98, 0.95), (2, 2, 0.97, 0.92), (2, None, 0.97, 0.9)],
+)
+def test_twelve_rounds_find_the_beam_and_the_scale(rows, rank, typically, least):
+    channel = few_paths(40, rows)
     estimate = play(*start("posterior", channel, rank=rank), 12)[-1]
     reached = precision(channel, estimate)
-    assert reached.mean() > goal
-    assert abs(trace(estimate.covariance).mean() - 1) < 0.15
-    assert abs(estimate.predicted_precision.mean() - reached.mean()) < 0.04
-    assert (estimate.precision_bound < estimate.predicted_precision).all()
+    assert_mean(reached, typically=typically, above=least)
+    scale = 1 if rank else 1.16  # the spare rows keep some power
+    assert_mean(trace(estimate.covariance) / scale, typically=1, above=0.88, below=1.12)
+    assert_mean(estimate.predicted_precision - reached, typically=-0.02, above=-0.07, below=0.04)
+    assert_mean(estimate.precision_bound < estimate.predicted_precision, typically=1, above=0.9)
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e30])
 def test_the_scale_of_the_cqi_only_scales_the_estimate(scale):
-    channel = few_paths(4)
+    channel = few_paths(16)
     plain, scaled = (play(*start("posterior", channel * s**0.5), 10) for s in (1, scale))
-    assert (scaled[1].covariance / scale - plain[1].covariance).abs().max() < 1e-3
-    assert abs(precision(channel, scaled[-1]).mean() - precision(channel, plain[-1]).mean()) < 0.01
+    # Rounding can turn one move's acceptance, and then sends that trial's chains apart.
+    errors = (scaled[1].covariance / scale - plain[1].covariance).abs().amax((1, 2))
+    assert errors.median() < 1e-3
+    change = precision(channel, scaled[-1]) - precision(channel, plain[-1])
+    assert_mean(change, typically=0, above=-0.01, below=0.01)
 
 
 @pytest.mark.parametrize(("panel", "ports"), [("2x1", 2), ("4x1", 4), ("3x2", 12), ("4x2", 16)])
 def test_other_panels_and_codebooks_converge_on_rayleigh_channels(panel, ports):
-    channel = rayleigh(4, 1, 2 * int(panel[0]) * int(panel[2]))
+    channel = rayleigh(12, 1, 2 * int(panel[0]) * int(panel[2]))
     estimate = play(*start("posterior", channel, ports, panel=panel), 20)[-1]
-    assert precision(channel, estimate).mean() > 0.97
+    assert_mean(precision(channel, estimate), typically=1, above=0.97)

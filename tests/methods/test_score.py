@@ -11,6 +11,7 @@ from ccm_torch import Report, Status, run_study, type1_codebook
 from ccm_torch.core.linalg import abs2
 from ccm_torch.files.site_file import read_site
 from ccm_torch.methods import tuning
+from ccm_torch.methods.inference.confidence import weighted_quantile
 from ccm_torch.methods.inference.record import Record
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import resolve_method
@@ -20,6 +21,7 @@ from ccm_torch.methods.site import OLD_WEIGHTS, shipped_site
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.handset import Handset
 from ccm_torch.nr.panel import Panel
+from tests.margins import assert_mean
 from tests.seeds import generator
 from tests.support import CPU, few_paths, play, rayleigh, record, start, study, walking
 
@@ -38,8 +40,10 @@ def correct_log():
 def correct_and_shuffled(ccm, method):
     log = dict(correct_log())
     found, errors = estimated(ccm, log, "--method", method)
-    assert not errors and (found["status_by_round"] == Status.SOLVED).all()
-    assert np.median(found["precision_bound"]) > 0.8
+    doubted = (found["status_by_round"] != Status.SOLVED).any(1)
+    assert doubted.any() or not errors
+    assert_mean(doubted, typically=0, below=0.35)
+    assert_mean(found["precision_bound"], typically=0.98, above=0.8)
     log["Q"] = np.stack([generator(k).permutation(q) for k, q in enumerate(log["Q"])])
     return estimated(ccm, log, "--method", method)
 
@@ -48,7 +52,8 @@ def test_the_score_alone_withdraws_the_bound_of_a_shuffled_log(ccm, monkeypatch)
     monkeypatch.setattr(tuning, "FEWEST_REPORTS", 99)  # the test of the misfit is off
     found, errors = correct_and_shuffled(ccm, "posterior")
     flagged = found["status"] == Status.MOVED
-    assert flagged.sum() >= 9 and "bound is withdrawn" in errors
+    assert_mean(flagged, typically=1, above=0.65)
+    assert "bound is withdrawn" in errors
     assert not found["precision_bound"][flagged].any()
 
 
@@ -58,14 +63,15 @@ def test_a_shuffled_log_of_rank_2_is_flagged_and_the_correct_one_is_not(table):
     user = Handset(Panel(2, 2), CPU, max_rank=2, mode=1, snr=1e4, table=table, offset_db=4.0)
     reports = user.report((channel[:, None] @ pilots).flatten(0, 1)[:, None])
     pmi, cqi, ri = (part.view(10, 20) for part in reports)
-    assert (ri == 2).float().mean() > 0.9
+    assert_mean(ri == 2, typically=0.94, above=0.53)
     log, flagged = Feedback(pmi, cqi, ri > 0, ri, 2), []
     for sent in (pilots, pilots.roll(1, 1)):
         loop = Loop(
             resolve_method("posterior"), sent[:, 0], MethodSettings(cqi_table=table), rank=2
         )
-        flagged.append((loop.replay(sent, log)[:, -1] == Status.MOVED).sum())
-    assert flagged[0] == 0 and flagged[1] >= 9
+        flagged.append(loop.replay(sent, log)[:, -1] == Status.MOVED)
+    assert_mean(flagged[0], typically=0, below=0.35)
+    assert_mean(flagged[1], typically=0.99, above=0.55)
 
 
 def on_random_pilots(channel):
@@ -79,40 +85,49 @@ def test_predictions_that_fall_short_of_their_promise_flag_a_shifted_log_of_rand
     pilots = torch.from_numpy(log["Q"]).roll(1, 1)
     loop = Loop(resolve_method("posterior"), pilots[:, 0], MethodSettings(), rank=2)
     statuses = loop.replay(pilots, Feedback.of(log["pmi"], log["cqi"], log["cqi"] > 0, None))
-    assert (statuses[:, -1] == Status.MOVED).sum() >= 11
+    assert_mean(statuses[:, -1] == Status.MOVED, typically=1, above=0.7)
 
 
 def test_the_tracker_takes_no_rich_channel_on_random_pilots_for_a_fast_one(ccm):
     log = on_random_pilots(channel := rayleigh(10, 1, 32))
     found, errors = estimated(ccm, log, "--method", "tracker")
     assert "near 0" not in errors
-    assert np.median(abs(channel.numpy() @ found["beam"][..., None]) ** 2) > 0.7
+    assert_mean(abs(channel.numpy() @ found["beam"][..., None]) ** 2, typically=0.73, above=0.37)
 
 
-def test_one_wrong_cqi_alone_does_not_restart_the_tracker():
-    loop, user = start("tracker", few_paths(8))
-    play(loop, user, 20)
-    pmi, cqi = user.report(loop.pilot)
-    loop.step(Feedback(pmi, cqi / 4, cqi > 0))
-    assert loop.estimator.record.received.all(1).sum() >= 6
+def test_one_wrong_cqi_alone_does_not_restart_the_tracker_but_a_second_does():
+    loop, user = start("tracker", few_paths(12))
+    play(loop, user, 14)
+    loop.estimator.motion.excess = torch.zeros(12)  # no earlier report has raised a doubt
+    kept = [loop.estimator.record.received.sum(1)]
+    for _ in range(2):
+        pmi, cqi = user.report(loop.pilot)
+        loop.step(Feedback(pmi, cqi / 4 ** len(kept), cqi > 0))
+        kept.append(loop.estimator.record.received.sum(1))
+    assert (kept[1] > kept[0]).all()
+    assert_mean(kept[2] < kept[1], typically=1, above=0.5)
 
 
 def test_the_tracker_too_promises_little_of_a_shuffled_log(ccm):
     found, errors = correct_and_shuffled(ccm, "tracker")
-    assert np.median(found["precision_bound"]) < 0.1 and "than chance" in errors
+    assert_mean(found["precision_bound"], typically=0, below=0.1)
+    assert "than chance" in errors
 
 
-def test_the_tracker_withdraws_its_bound_where_every_round_has_a_new_channel():
-    track = few_paths(12 * 25).view(12, 25, 1, 32)
+def test_the_tracker_promises_next_to_nothing_where_every_round_has_a_new_channel():
+    track = few_paths(25 * 25).view(25, 25, 1, 32)
     found = study(track, "trial,round,ue,antenna", methods="tracker")["tracker"]
     flagged = found["status"] == Status.MOVED
-    assert flagged.any() and not found["precision_bound"][flagged].any()
+    assert_mean(found["precision_bound"][:, 12:], typically=0.05, below=0.22)
+    assert not found["precision_bound"][flagged].any()
 
 
-@pytest.mark.parametrize("settings", [{"ports": 2}, {"chains": 4}])
-def test_few_ports_or_chains_do_not_pass_for_motion(settings):
-    found = study(few_paths(12, rows=2), methods="posterior", rounds=18, **settings)["posterior"]
-    assert (found["status"] == Status.MOVED).any(1).sum() <= 1
+@pytest.mark.parametrize(
+    ("settings", "typically", "most"), [({"ports": 2}, 0, 0.18), ({"chains": 4}, 0.12, 0.46)]
+)
+def test_few_ports_or_chains_seldom_pass_for_motion(settings, typically, most):
+    found = study(few_paths(25, rows=2), methods="posterior", rounds=18, **settings)["posterior"]
+    assert_mean((found["status"] == Status.MOVED).any(1), typically=typically, below=most)
 
 
 def test_the_tracker_notices_a_sudden_change_from_reports_of_rank_2():
@@ -120,7 +135,8 @@ def test_the_tracker_notices_a_sudden_change_from_reports_of_rank_2():
     track = np.stack([channel] * 20 + [channel.roll(1, 0)] * 8, 1)
     handsets = {"max_rank": 2, "data_snr_db": 30}
     found = study(track, "trial,round,ue,antenna", methods="tracker", **handsets)["tracker"]
-    assert found["precision_bound"][:, -3:].mean() < 0.6 * found["precision_bound"][:, 18].mean()
+    bound = found["precision_bound"]
+    assert_mean(bound[:, 18:19] - bound[:, -3:], typically=0.56, above=0.13)
 
 
 @pytest.mark.parametrize("spoil", [np.conj, lambda past: np.roll(past, 1, 0)])
@@ -137,15 +153,15 @@ def test_a_wrong_history_costs_a_log_little_even_without_a_best_sector(ccm, spoi
         / channel.norm(dim=2, keepdim=True).numpy() ** 2
         for more in ([], ["--history", "past.npy"])
     )
-    assert misled.mean() > alone.mean() - 0.03
+    assert_mean(misled - alone, typically=0, above=-0.03)
 
 
 def test_the_tracker_serves_and_bounds_a_standing_user_in_diffuse_scatter():
     channel = few_paths(16) + 0.3 * rayleigh(16, 1, 32)
     results = study(channel, methods="tracker,posterior", rounds=40, snr_db=20, cqi_step_db=2)
     ours, theirs = (results[name]["beam_precision"][:, 20:] for name in results)
-    assert ours.mean() > theirs.mean() - 0.02
-    assert np.mean(ours >= results["tracker"]["precision_bound"][:, 20:]) >= 0.85
+    assert_mean(ours - theirs, typically=-0.01, above=-0.03)
+    assert_mean(ours >= results["tracker"]["precision_bound"][:, 20:], typically=0.97, above=0.85)
 
 
 def test_the_weights_that_format_2_shipped_read_as_none_and_keep_their_fingerprint():
@@ -157,19 +173,20 @@ def test_the_weights_that_format_2_shipped_read_as_none_and_keep_their_fingerpri
 
 @pytest.mark.filterwarnings("error")
 def test_the_fewest_chains_still_tell_a_history_from_another_users():
-    channel = few_paths(12)
+    channel = few_paths(40)
     past = channel.mH @ channel
     own, wrong = (start("posterior", channel, chains=4, history=x) for x in (past, past.roll(1, 0)))
     play(*own, 4), play(*wrong, 4)
-    assert own[0].estimator.trust.mean() > 0.5 > wrong[0].estimator.trust.mean()
+    assert_mean(own[0].estimator.trust, typically=0.88, above=0.5)
+    assert_mean(own[0].estimator.trust - wrong[0].estimator.trust, typically=0.6, above=0.33)
 
 
 def test_the_tracker_does_not_take_random_pilots_for_motion():
     channel, settings = few_paths(12, rows=2), {"cqi_table": 2, "data_snr_db": 30, "rounds": 30}
     shared = {"cell_users": 1, "shared_pilots": True, "shared_design": "random"}
     results = study(channel, methods="tracker,posterior", **settings, **shared)
-    ours, theirs = (results[name]["beam_precision"][:, -1].mean() for name in results)
-    assert ours > theirs - 0.05
+    ours, theirs = (results[name]["beam_precision"][:, -1] for name in results)
+    assert_mean(ours - theirs, typically=-0.01, above=-0.05)
 
 
 @pytest.mark.parametrize("bandwidth_mhz", [0, 10])
@@ -179,7 +196,8 @@ def test_the_bound_holds_behind_random_pilots_and_is_still_of_use(bandwidth_mhz)
     results = run_study(methods="posterior", bandwidth_mhz=bandwidth_mhz, **random, **size)
     found = results.trials["posterior"]
     margin = (found["beam_precision"] - found["precision_bound"])[:, 5:]
-    assert np.mean(margin >= 0) >= 0.85 and np.median(margin) < 0.25
+    assert_mean(margin >= 0, typically=0.96, above=0.75)
+    assert_mean(margin, typically=0.19, below=0.41)
 
 
 def test_the_aim_is_the_beams_share_in_the_nearest_port_of_the_pilots_that_were_answered():
@@ -193,8 +211,18 @@ def test_the_aim_is_the_beams_share_in_the_nearest_port_of_the_pilots_that_were_
     assert loop.estimator.record.aim(beam).item() == pytest.approx((0.4 + 0.2) / 2)
 
 
-@pytest.mark.parametrize(("rows", "quantile"), [(1, 0.95), (2, 0.85), (4, 0.95)])
-def test_only_at_two_rows_does_the_bound_take_a_lower_quantile(rows, quantile):
-    losses, sceptics = torch.linspace(0, 1, 1200)[None], Sceptics(12, rows, 32, CPU)
-    bound = sceptics.bound(losses, torch.ones_like(losses), torch.zeros(1), torch.ones(1))
-    assert bound.item() == pytest.approx(quantile, abs=0.01)
+def test_a_weighted_quantile_is_that_of_the_samples_repeated_by_their_weights():
+    rng = generator()
+    losses, counts = rng.random((20, 12)), rng.integers(1, 5, (20, 12))
+    for share in (0.501, 0.851, 0.951):  # off the steps, where rounding would choose
+        found = weighted_quantile(torch.from_numpy(losses), torch.from_numpy(counts / 7), share)
+        expected = np.quantile(losses, share, axis=1, weights=counts, method="inverted_cdf")
+        np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize(("rows", "sure"), [(1, 0.95), (2, 0.85), (4, 0.95)])
+def test_doubt_raises_the_bound_from_a_quantile_of_the_others_to_that_of_the_sceptics(rows, sure):
+    sceptics, spread = Sceptics(12, rows, 32, CPU), torch.linspace(0, 1, 1200)
+    losses = (spread + 2 * sceptics.mask.repeat(100)).expand(3, -1)
+    bound = sceptics.bound(losses, torch.ones(3, 1200), torch.tensor([0, 0.5, 1]), torch.ones(3))
+    assert bound.tolist() == pytest.approx([sure, (sure + 2.95) / 2, 2.95], abs=0.01)

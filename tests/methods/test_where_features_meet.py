@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +10,25 @@ import pytest
 import torch
 
 from ccm_torch import BaseStation, InputError, Status, first_pilots, run_study
-from ccm_torch.core.linalg import squared_norm
+from ccm_torch.core.linalg import abs2, squared_norm
 from ccm_torch.nr import catalogue
 from ccm_torch.nr.handset import Handset
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.sectors import best_sector
-from tests.support import CPU, ROOT, few_paths, precision, rayleigh, record, study, summary, walking
+from tests.margins import assert_mean
+from tests.support import (
+    CPU,
+    ROOT,
+    few_paths,
+    play,
+    precision,
+    rayleigh,
+    record,
+    start,
+    study,
+    summary,
+    walking,
+)
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 
@@ -22,7 +36,7 @@ SMALL = ["--channels", "rayleigh", "--panel", "4x1", "--ports", 4, "--rounds", 2
 
 
 def test_a_station_loaded_with_other_pilots_keeps_its_estimate():
-    channel = few_paths(3, rows=2)
+    channel = few_paths(12, rows=2)
     user = Handset(Panel(2, 2), CPU, max_rank=1, mode=1, snr=1e5, table=2, offset_db=4)
     station = BaseStation(
         "posterior", best_sector(channel, first_pilots()), cqi_table=2, ue_antennas=2
@@ -33,7 +47,7 @@ def test_a_station_loaded_with_other_pilots_keeps_its_estimate():
     loaded = BaseStation.load("station.npz", method="posterior+baseline")
     assert (squared_norm(station.pilot) < 4).all()
     assert torch.equal(loaded.estimate.covariance, station.estimate.covariance)
-    assert precision(channel, loaded.estimate).mean() > 0.9
+    assert_mean(precision(channel, loaded.estimate), typically=0.97, above=0.89)
 
 
 @pytest.mark.parametrize("name", ["steered", "steered_baseline"])
@@ -88,13 +102,13 @@ def test_an_uplink_history_for_a_file_asks_for_the_downlinks_carrier():
     assert found["beam_precision"][0, 0] > 0.97
 
 
-def test_the_joint_pilot_beats_a_random_one_when_the_ports_span_the_panel():
-    settings = {"panel": "4x2", "ports": 16, "cell_users": 4, "shared_pilots": True, "rounds": 8}
-    sweep = {"shared_design": ["joint", "random"]}
-    joint, random = study(
-        rayleigh(160, 1, 16), methods="posterior", sweep=sweep, **settings
-    ).values()
-    assert joint["beam_precision"][:, -1].mean() > random["beam_precision"][:, -1].mean()
+@pytest.mark.parametrize("ports", [8, 16])
+def test_the_joint_pilot_gives_each_user_its_port_even_when_the_ports_span_the_panel(ports):
+    cells = {"panel": "4x2", "cell_users": 4, "shared_pilots": True}
+    loop, user = start("posterior", rayleigh(48, 1, 16), ports, **cells)
+    beams = play(loop, user, 3)[-1].beam
+    seen = abs2(beams[:, None].conj() @ loop.pilot).view(-1, 4, ports)
+    assert_mean(seen.diagonal(dim1=1, dim2=2) / seen.sum(2), typically=0.99, above=0.9)
 
 
 def cell(method="posterior", **settings):
@@ -193,14 +207,16 @@ def test_stations_and_logs_name_an_idle_setting_too(ccm):
     assert "--known-trace has no effect" in errors
 
 
-@pytest.mark.parametrize(("shift", "status"), [(0, Status.SOLVED), (1, Status.MOVED)])
-def test_a_log_of_the_papers_pilots_is_flagged_only_if_it_is_wrong(ccm, shift, status):
-    log = record("cutting-plane", few_paths(3, rows=2), 31)
-    np.savez(
-        "log.npz", Q=log["Q"][:, shift:][:, :30], pmi=log["pmi"][:, :30], cqi=log["cqi"][:, :30]
-    )
-    assert bool(ccm("estimate", "log.npz", "--out", "c.npz")[2]) == bool(shift)
-    assert (np.load("c.npz")["status_by_round"][:, 20:] == status).all()
+def test_a_log_of_the_papers_pilots_is_flagged_only_if_it_is_wrong(ccm):
+    log, flagged = record("cutting-plane", few_paths(10, rows=2), 31), []
+    for shift in (0, 1):
+        reports = {name: log[name][:, :30] for name in ("pmi", "cqi")}
+        np.savez("log.npz", Q=log["Q"][:, shift:][:, :30], **reports)
+        errors = ccm("estimate", "log.npz", "--out", "c.npz")[2]
+        flagged.append(np.load("c.npz")["status_by_round"][:, 20:] == Status.MOVED)
+        assert errors or not flagged[-1][:, -1].any()
+    assert_mean(flagged[0].any(1), typically=0.1, below=0.65)
+    assert_mean(flagged[1], typically=1, above=0.65)
 
 
 def test_a_shared_pilot_backs_off_for_the_user_who_needs_it_most():
@@ -235,6 +251,14 @@ def test_b_follows_the_supplements_formula(ue_antennas):
     assert station._loop.estimate.trace_bound.item() == pytest.approx(ue_antennas * 0.3 / 4)
 
 
+@contextmanager
+def nothing_idle():
+    """Other warnings pass, since two channels now and then look like those of another array."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*no effect")
+        yield
+
+
 class HistoryPilots:
     SETTINGS = None  # only our own classes give that name a meaning
 
@@ -248,7 +272,7 @@ class HistoryPilots:
 def test_a_users_design_gets_the_history_whatever_its_estimator():
     channel, method = few_paths(2), f"baseline+{__name__}:HistoryPilots"
     np.save("past.npy", (channel.mH @ channel).numpy())
-    with warnings.catch_warnings(action="error"):
+    with nothing_idle():
         (found,) = study(channel, methods=method, history="past.npy", rounds=20).values()
     assert (found["beam_precision"][:, -1] > 0.99).all()
 
@@ -262,7 +286,7 @@ def test_a_users_design_gets_the_history_whatever_its_estimator():
 )
 def test_a_setting_that_acts_outside_the_method_is_not_called_idle(settings):
     Path("site.toml").write_text("[pilots]\nnoise_guard = 1")
-    with warnings.catch_warnings(action="error"):
+    with nothing_idle():
         study(few_paths(2), rounds=1, **settings)
 
 

@@ -8,6 +8,7 @@ import torch
 from ccm_torch import BaseStation, InputError, first_pilots, run_study, type1_codebook
 from ccm_torch.methods.precoding import cell_precoder
 from ccm_torch.studies import curves
+from tests.margins import assert_mean
 from tests.support import few_paths, study
 
 SNR = 10**1.5
@@ -65,9 +66,12 @@ def test_a_designed_shared_pilot_beats_a_random_one_and_counts_once():
     np.save("h.npy", few_paths(96).numpy())
     sweep = {"shared_design": ["joint", "random"]}
     settings = {"methods": "posterior", "cell_users": 4, "shared_pilots": True, "rounds": 8}
-    summary = run_study(channels="h.npy", sweep=sweep, workers=1, **settings).summary
-    joint, random = (np.mean([row["sum_rate"] for row in summary[k + 2 : k + 8]]) for k in (0, 8))
-    assert joint > random + 1 and summary[7]["pilot_ports"] == 8 * 8
+    results = run_study(channels="h.npy", sweep=sweep, workers=1, **settings)
+    joint, random = (curve["sum_rate"][::4, 2:] for curve in results.trials.values())
+    assert_mean(joint - random, typically=1.04, above=0.2)
+    joint, random = (curve["beam_precision"][:, 2:] for curve in results.trials.values())
+    assert_mean((joint - random).reshape(24, -1), typically=0.06, above=0)
+    assert results.summary[7]["pilot_ports"] == 8 * 8
 
 
 def test_blocks_and_their_halves_keep_cells_whole(monkeypatch):
@@ -111,8 +115,10 @@ def test_a_station_serves_a_cell_with_one_pilot_and_goes_on_after_loading():
         assert (station.pilot == station.pilot[0]).all()
         gains = np.abs(channel[:, 0] @ station.pilot[0] @ codebook) ** 2
         station.update(gains.argmax(1), gains.max(1), received=np.arange(4) != done)
+    beam, covariance = map(torch.from_numpy, (station.estimate.beam, station.estimate.covariance))
+    assert_mean(abs(channel @ beam.numpy()[..., None]) ** 2, typically=0.99, above=0.5)
     for kind in ("rzf", "slnr"):
-        received = np.abs(channel[:, 0] @ station.precoder(15, kind)) ** 2
-        assert received.trace() > 0.9 * received.sum()
+        (expected,) = cell_precoder(kind, beam, covariance, 4, SNR).numpy()
+        np.testing.assert_allclose(station.precoder(15, kind), expected)
     station.save("cell.npz")
     np.testing.assert_array_equal(BaseStation.load("cell.npz").pilot, station.pilot)

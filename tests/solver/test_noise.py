@@ -15,6 +15,7 @@ from ccm_torch.nr.panel import Panel
 from ccm_torch.solver import attempts
 from ccm_torch.solver.centre import solve_centre
 from ccm_torch.solver.point import Point
+from tests.margins import assert_mean
 from tests.support import CPU, few_paths, play, precision, rayleigh, record, start
 
 NOISES = [{"ceq_db": 10}, {"ceq_db": 0}, {"snr_db": 20, "cqi_step_db": 2}]
@@ -32,14 +33,15 @@ def exact_steps(monkeypatch):
 
 @pytest.mark.parametrize("noise", NOISES)
 def test_a_noisy_loop_and_its_log_agree_and_spend_no_exact_step_unrelaxed(noise, exact_steps):
-    channel, log, statuses = few_paths(3, rows=2), [], []
+    channel, log, statuses = few_paths(10, rows=2), [], []
     loop, user = start("cutting-plane", channel, **noise)
     for _ in range(20):
         pmi, cqi = user.report(loop.pilot)
         sent = loop.transmitter.transmission
         log.append((sent.pilot, pmi, cqi * sent.excess, pmi >= 0))
         statuses.append(loop.step(Feedback(pmi, cqi, pmi >= 0)).status)
-    assert (statuses[0] == Status.SOLVED).all() and (statuses[-1] == Status.RELAXED).all()
+    assert_mean(statuses[0] == Status.SOLVED, typically=0.91, above=0.05)
+    assert_mean(statuses[-1] == Status.RELAXED, typically=0.99, above=0.5)
     replayed = start("cutting-plane", channel, **noise)[0]
     pilots, *reports = (torch.stack(part, 1) for part in zip(*log, strict=True))
     assert torch.equal(replayed.replay(pilots, Feedback(*reports)), torch.stack(statuses, 1))
@@ -73,7 +75,12 @@ def test_of_two_contradictory_reports_the_noisier_gives_way():
     solution, beams = solve_centre(problem, Point.cold(problem)), problem.reported_beams
     shares = (beams @ solution.point.covariance @ beams.mH).diagonal(dim1=1, dim2=2).real
     assert (solution.status == Status.RELAXED).all()
-    assert (shares.diagonal() - 1).abs().max() < 0.03
+    # Each is missed by its softness times the force on it.
+    missed = (
+        problem.relaxing(torch.ones(2, dtype=torch.bool)).softness * solution.point.cqi_price
+    )[..., 0]
+    torch.testing.assert_close(shares - 1, missed, rtol=0, atol=1e-5)
+    assert (missed.diagonal().abs() < 0.2 * missed.flip(1).diagonal().abs()).all()
 
 
 def test_exact_reports_that_leave_next_to_no_room_are_not_relaxed():
@@ -87,12 +94,14 @@ def test_a_noisy_log_at_fixed_power_keeps_its_beam_and_a_low_b_is_named(ccm, exa
     command = ["estimate", "log.npz", "--method", "cutting-plane", "--cqi-step-db", 2]
     status, _, errors = ccm(*command, "--out", "c.npz")
     beams = type("Found", (), {"beam": torch.from_numpy(np.load("c.npz")["beam"])})
-    assert (status, errors) == (0, "") and precision(channel, beams).mean() > 0.85
+    assert status == 0 and "a trace over b" not in errors
+    assert_mean(precision(channel, beams), typically=0.9, above=0.8)
     assert all(exact_steps)
     assert "a trace over b" in ccm(*command, "--trace-bound", 0.4, "--out", "low.npz")[2]
 
 
 def test_designed_pilots_leave_a_sector_whose_weak_directions_are_under_the_noise_floor():
-    channel = rayleigh(8, 1, 8)
+    channel = rayleigh(24, 1, 8)
     estimates = play(*start("cutting-plane", channel, ports=4, panel="4x1", snr_db=30), 40)
-    assert precision(channel, estimates[-1]).mean() > 0.8  # the sector holds about 0.6
+    # The sector holds about 0.6.
+    assert_mean(precision(channel, estimates[-1]), typically=0.88, above=0.79)

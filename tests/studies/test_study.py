@@ -12,6 +12,7 @@ from ccm_torch import InputError, RunError, run_study
 from ccm_torch.execution.manifest import Plot
 from ccm_torch.files.containers.arrays import read_arrays
 from ccm_torch.reporting.plots import draw
+from tests.margins import assert_mean
 from tests.support import few_paths, summary
 
 SMALL = {"channels": "rayleigh", "panel": "4x1", "ports": 4, "trials": 5, "rounds": 3, "workers": 1}
@@ -103,19 +104,26 @@ def test_a_bad_study_file_is_refused(text, cause):
 
 def test_each_way_to_set_b_gives_its_own_trace():
     sweep = {"normalisation": ["trace", "frobenius", "historical"]}
-    settings = SMALL | {"rounds": 1, "methods": "cutting-plane", "save_estimates": True}
+    settings = SMALL | {
+        "rounds": 1,
+        "trials": 25,
+        "methods": "cutting-plane",
+        "save_estimates": True,
+    }
     curves = run_study(sweep=sweep, **settings).trials.values()
     unit, frobenius, historical = (np.einsum("tii->t", curve["C"]).real for curve in curves)
     np.testing.assert_allclose(unit, 1, atol=1e-6)
     assert (frobenius > 2**0.5).all() and (frobenius < 2).all()  # N_U ‖C‖_F over tr C
-    assert (historical > 0.5).all() and (historical < 4).all() and historical.std() > 0.01
+    assert_mean(np.log(historical), typically=0.3, above=-0.7, below=1.4)
+    assert len(set(historical.round(6))) > 1
 
 
 def test_stopping_counts_the_rounds_until_the_bound_reaches_the_target():
     results = run_study(methods="posterior", stop_at=0.9, **SMALL | {"rounds": 14})
     bounds, (row,) = results.trials["posterior"]["precision_bound"], results.stopping
-    rounds = [1 + list(trial >= 0.9).index(True) for trial in bounds]
-    assert row["stopped"] == 5 and row["mean_rounds"] == pytest.approx(np.mean(rounds))
+    rounds = [next((t for t, bound in enumerate(trial, 1) if bound >= 0.9), 14) for trial in bounds]
+    assert 0 < row["stopped"] == (bounds >= 0.9).any(1).sum()
+    assert row["mean_rounds"] == pytest.approx(np.mean(rounds))
 
 
 def test_a_failed_trial_stays_in_the_mean_and_is_shown(own_methods, ccm):
