@@ -116,7 +116,7 @@ class Case:
             method, first, **self.settings | {"historical_covariance": self.past} | changes
         )
 
-    def play(self, station, rounds=range(ROUNDS), track=None, heard=None):
+    def play(self, station, rounds=range(ROUNDS), track=None, heard=None, sound=USERS):
         """Per round: the pilot, and the PMI, CQI, rank and any subband CQIs of its report."""
         own = {"subbands": self.subbands} if self.subbands else {"max_rank": self.max_rank}
         user = (SubbandHandset if self.subbands else Handset)(
@@ -142,7 +142,7 @@ class Case:
                 cqi, offsets = theirs[0], dict(zip(offsets, theirs[1:], strict=True))
             received = torch.tensor([done * USERS + k not in self.lost for k in range(USERS)])
             estimate = station.update(pmi, cqi, received, ri=ri, **offsets)
-            assert (estimate.status != Status.FAILED).all()
+            assert (estimate.status[:sound] != Status.FAILED).all()
             log.append((pilot, pmi, cqi, ri, *offsets.values()))
         return [torch.stack(part, 1) for part in zip(*log, strict=True)]
 
@@ -225,7 +225,8 @@ def test_a_user_does_not_depend_on_those_outside_its_cell(method, subbands, case
     ours = {place for place in case.lost if place % USERS < inside}
     one, other = case.station(method), case.station(method)
     case.play(one)
-    replace(case, lost=ours | {USERS - 1}).play(other, track=track)
+    # The others may be too faint for a centre method, and fail.
+    replace(case, lost=ours | {USERS - 1}).play(other, track=track, sound=inside)
     found, expected = (shapes(each.estimate.covariance[:inside]) for each in (other, one))
     torch.testing.assert_close(found, expected, rtol=0, atol=1e-6)
 
