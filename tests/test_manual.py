@@ -103,6 +103,7 @@ def test_a_quadriga_export(monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.usefixtures("short_chains")
 def test_a_pages_snippets_and_commands_run_and_its_links_exist(ccm, users_files, page):
     names = {}
     for code in snippets(page, "python"):

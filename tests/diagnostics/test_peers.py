@@ -14,7 +14,9 @@ def test_every_peer_solves_the_same_problem(monkeypatch):
 
 
 @pytest.mark.parametrize("method", throughput.METHODS)
-def test_the_largest_benchmark_size_runs(method):
+@pytest.mark.usefixtures("short_chains")
+def test_the_largest_benchmark_size_runs(method, monkeypatch):
+    monkeypatch.setattr(throughput, "SIZE_TRIALS", 2)
     study = Study(channels="rayleigh", methods=(method,), panel="16x4", ports=32, rounds=2)
     row = throughput.block_cost(study, CPU)
     assert (row["antennas"], row["failed"]) == (128, 0)

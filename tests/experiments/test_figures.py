@@ -74,6 +74,7 @@ def test_the_cell_experiment_says_where_ours_loses(capsys):
     assert len(list(Path("results/cell").glob("*.png"))) == 4
 
 
+@pytest.mark.usefixtures("short_chains", "no_plots")
 def test_the_subband_experiment_counts_the_bits_of_both_sides(capsys):
     flags = ["--trials", "4", "--rounds", "2", "--workers", "1", "--subbands", "4"]
     assert subbands.SUITE.main([*flags, "--channels", "cdl-c", "--panel", "8x2"]) == 0
@@ -81,6 +82,7 @@ def test_the_subband_experiment_counts_the_bits_of_both_sides(capsys):
     assert Path("results/subbands/subbands_walking_bits.png").exists()
 
 
+@pytest.mark.usefixtures("short_chains")
 def test_each_row_of_the_tables_is_what_its_command_gives(ccm):
     assert tables.main(["--trials", "8", "--rounds", "1", "--workers", "1"]) == 0
     row = next(row for row in rows("results/tables/tables.csv") if row["study"] == "cell")

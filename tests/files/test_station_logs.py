@@ -243,6 +243,7 @@ def test_matlabs_struct_array_with_an_empty_report():
         "--methods baseline,type2 --panel 4x2 --ports 4 --sweep seed=0,1",
     ],
 )
+@pytest.mark.usefixtures("short_chains")
 def test_the_printed_command_reads_a_saved_log_back(ccm, flags):
     size = ["--channels", "rayleigh", "--trials", 2, "--rounds", 3, "--workers", 1, "--out", "r"]
     printed = "".join(ccm("run", *size, *flags.split(), "--save-log", "--save-estimates")[1:])

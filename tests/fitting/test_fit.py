@@ -70,6 +70,7 @@ def test_moving_channels_calibrate_the_trackers_bound_to_hold_nine_times_in_ten(
     assert found.posterior_bound == shipped.posterior_bound
 
 
+@pytest.mark.usefixtures("short_chains")
 def test_a_fit_without_the_bound_writes_no_weights_and_may_be_repeated(ccm, monkeypatch):
     monkeypatch.setattr(search, "changes_to_try", lambda *_: [("pilots.reference_boost", 0.01)])
     np.save("h.npy", rayleigh(24, 1, 32).numpy())

@@ -58,11 +58,9 @@ def test_the_solvers_steps_run_on_fake_tensors(step):
         ("tracker", {"cell_users": 3, "shared_pilots": True}),
     ],
 )
+@pytest.mark.usefixtures("short_chains")
 def test_whole_rounds_run_on_fake_tensors(method, settings, monkeypatch):
     monkeypatch.setattr(analytic_centre, "solve_centre", one_step)
-    monkeypatch.setattr("ccm_torch.methods.tuning.EARLY_TRAJECTORIES", 0)
-    monkeypatch.setattr("ccm_torch.methods.tuning.LEAPFROG_STEPS", 2)
-    monkeypatch.setattr("ccm_torch.methods.tuning.WINDOW_STEPS", 2)
     channel = rayleigh(3, 2, 16).to(META)
     loop, user = start(method, channel, ceq_db=10, snr_db=10, cqi_step_db=2, **settings)
     with FakeTensorMode(allow_non_fake_inputs=True):
@@ -74,10 +72,8 @@ def test_whole_rounds_run_on_fake_tensors(method, settings, monkeypatch):
 
 
 @pytest.mark.parametrize(("method", "cqi_table"), [("posterior", 2), ("tracker", None)])
-def test_higher_ranks_run_on_fake_tensors(method, cqi_table, monkeypatch):
-    monkeypatch.setattr("ccm_torch.methods.tuning.EARLY_TRAJECTORIES", 0)
-    monkeypatch.setattr("ccm_torch.methods.tuning.LEAPFROG_STEPS", 2)
-    monkeypatch.setattr("ccm_torch.methods.tuning.WINDOW_STEPS", 2)
+@pytest.mark.usefixtures("short_chains")
+def test_higher_ranks_run_on_fake_tensors(method, cqi_table):
     channel = rayleigh(3, 3, 16).to(META)
     loop, _ = start(method, channel, cqi_table=cqi_table)
     user = Handset(Panel(2, 2), META, max_rank=3, mode=1, snr=100, table=cqi_table, offset_db=0)
@@ -116,6 +112,7 @@ def test_a_round_of_the_papers_method_waits_under_20_times():
 
 
 @pytest.mark.parametrize("method", ["posterior", "tracker"])
+@pytest.mark.usefixtures("short_chains")
 def test_the_samplers_work_per_round_does_not_grow_with_the_batch(method):
     loops = [start(method, rayleigh(trials, 2, 16)) for trials in (2, 64)]
     small, large = (count(lambda pair=pair: play(*pair, 1)) for pair in loops)

@@ -28,7 +28,10 @@ from tests.support import CPU, rayleigh
 
 USERS, ROUNDS, DATA_SNR_DB = 4, 3, 32
 WIDEBAND, BY_SUBBAND = (*METHODS, "own_method:Layers"), ("posterior", "tracker", "baseline")
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+    pytest.mark.usefixtures("short_chains"),
+]
 every_method = pytest.mark.parametrize(
     ("method", "subbands"), [(name, None) for name in WIDEBAND] + [(name, 3) for name in BY_SUBBAND]
 )

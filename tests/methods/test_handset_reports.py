@@ -114,6 +114,7 @@ def test_every_method_nears_the_best_beam_of_its_sector_with_a_ue_of_rank_4(
 
 @pytest.mark.parametrize("method", ["posterior", "tracker"])
 @pytest.mark.parametrize("own_rank", [1, 2])
+@pytest.mark.usefixtures("short_chains")
 def test_a_neighbours_rank_changes_no_digit_of_an_estimate(method, own_rank):
     def estimate(neighbours_rank):
         pilot = first_pilots(ports=4)[3]

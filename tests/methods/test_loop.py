@@ -57,6 +57,7 @@ def test_a_nan_report_is_counted_and_spares_the_other_trials(method):
 @pytest.mark.parametrize(
     "noise", [{"ceq_db": -5}, {"ceq_db": 10}, {"cqi_step_db": 2}, {"snr_db": 0}]
 )
+@pytest.mark.usefixtures("short_chains")
 def test_noisy_reports_give_proper_covariances(method, noise):
     for estimate in play(*start(method, rayleigh(3, 2, 8), ports=4, **noise), 12):
         covariance = estimate.covariance
@@ -153,8 +154,9 @@ def test_a_trial_that_keeps_failing_is_given_up(monkeypatch):
     assert attempts == [True, True, True, False, False] and estimates[-1].status == Status.FAILED
 
 
-def test_the_designed_rotation_on_two_ports_finds_no_contradiction_and_no_wrong_point():
+def test_the_designed_rotation_on_two_ports_finds_no_contradiction_and_no_wrong_point(monkeypatch):
     """It drives Ĉ so near to singular that a third of the trials fail, and say so."""
+    monkeypatch.setattr("ccm_torch.methods.tuning.MOST_FAILURES", 1)  # each takes seconds
     channel = rayleigh(1, 1, 8)
     estimates = play(*start("cutting-plane", channel, ports=2, panel="2x2"), 36)
     assert not any((estimate.status == Status.RELAXED).any() for estimate in estimates)

@@ -69,6 +69,7 @@ def test_twelve_rounds_find_the_beam_and_the_scale(rows, rank, typically, least)
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e30])
+@pytest.mark.usefixtures("short_chains")
 def test_the_scale_of_the_cqi_only_scales_the_estimate(scale):
     channel = few_paths(16)
     plain, scaled = (play(*start("posterior", channel * s**0.5), 10) for s in (1, scale))

@@ -64,12 +64,10 @@ def test_a_shuffled_log_of_rank_2_is_flagged_and_the_correct_one_is_not(table):
     reports = user.report((channel[:, None] @ pilots).flatten(0, 1)[:, None])
     pmi, cqi, ri = (part.view(10, 20) for part in reports)
     assert_mean(ri == 2, typically=0.94, above=0.53)
-    log, flagged = Feedback(pmi, cqi, ri > 0, ri, 2), []
-    for sent in (pilots, pilots.roll(1, 1)):
-        loop = Loop(
-            resolve_method("posterior"), sent[:, 0], MethodSettings(cqi_table=table), rank=2
-        )
-        flagged.append(loop.replay(sent, log)[:, -1] == Status.MOVED)
+    log = Feedback(*(part.repeat(2, 1) for part in (pmi, cqi, ri > 0, ri)), 2)
+    sent = torch.cat([pilots, pilots.roll(1, 1)])
+    loop = Loop(resolve_method("posterior"), sent[:, 0], MethodSettings(cqi_table=table), rank=2)
+    flagged = (loop.replay(sent, log)[:, -1] == Status.MOVED).view(2, 10)
     assert_mean(flagged[0], typically=0, below=0.35)
     assert_mean(flagged[1], typically=0.99, above=0.55)
 

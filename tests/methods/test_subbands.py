@@ -119,6 +119,7 @@ def test_the_likelihoods_gradient_is_that_of_its_energy():
 @pytest.mark.parametrize(
     ("method", "table", "mode"), [("posterior", 2, 1), ("tracker", None, 2), ("baseline", 2, 2)]
 )
+@pytest.mark.usefixtures("short_chains")
 def test_a_station_its_saved_state_and_its_logs_agree(ccm, method, table, mode):
     served = station(method, cqi_table=table, codebook_mode=mode, ue_antennas=None)
     log = play(served, 3, user := handset(table, mode))

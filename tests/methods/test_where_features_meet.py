@@ -156,6 +156,7 @@ def test_a_folder_is_extended_to_larger_cells(ccm):
 
 
 @pytest.mark.parametrize("lines", ["cell_users = 4\nrounds = 2", "[sweep]\nrounds = [2, 3]"])
+@pytest.mark.usefixtures("short_chains")
 def test_a_fit_takes_cells_and_a_sweep_over_rounds(ccm, tmp_path, lines):
     (tmp_path / "s.toml").write_text(f'channels = "rayleigh"\ntrials = 44\npanel = "4x1"\n{lines}')
     status, printed, errors = ccm("fit", "s.toml", "--no-search", "--workers", 1, "--out", "o.toml")

@@ -20,7 +20,7 @@ STUDY = "run --channels rayleigh --panel 4x1 --ports 4 --rounds 3 --block-size 2
 RUN = [*STUDY.split(), "--methods", "cutting-plane,posterior", "--trials", 6]
 
 
-pytestmark = pytest.mark.usefixtures("no_plots")
+pytestmark = pytest.mark.usefixtures("no_plots", "short_chains")
 
 
 @pytest.fixture

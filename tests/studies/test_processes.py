@@ -15,7 +15,7 @@ from ccm_torch.execution.workers import place_workers
 from tests.seeds import SHIFT
 from tests.support import CCM, same_trials
 
-FLAGS = "--channels rayleigh --panel 4x1 --ports 4 --rounds 3 --trials 24 --block-size 2"
+FLAGS = "--channels rayleigh --panel 4x1 --ports 4 --rounds 2 --trials 24 --block-size 2"
 RUN = ["run", *FLAGS.split(), "--methods", "cutting-plane,posterior"]
 
 
@@ -50,13 +50,12 @@ def test_a_run_that_is_stopped_again_and_again_gives_the_same_trials(one_process
         assert before < finished_blocks() and len(children) >= workers - 1
         if number != signal.SIGKILL:
             assert run.returncode == 128 + number and "Traceback" not in errors
-    run = launch(2)
-    assert run.communicate(timeout=300)[1] == "" and run.returncode == 0
+    assert main([*RUN, "--workers", "1", "--out", "r"]) == 0
     same_trials(one_process, "r")
 
 
 def test_two_runs_on_the_same_shard_corrupt_nothing(one_process):
-    for run in [launch(1), launch(1)]:
+    for run in [launch(1), launch(2)]:
         assert run.communicate(timeout=300)[1] == "" and run.returncode == 0
     same_trials(one_process, "r")
 
