@@ -21,7 +21,8 @@ def scores(trials: Trials) -> dict[str, Array]:
         reached = trials.get("subband_precision", trials["beam_precision"])
         found |= {"bound": bound, "bound_holds": reached >= bound}
     status = trials["status"]
-    return found | {"moved": status == Status.MOVED, "failed": status == Status.FAILED}
+    flags = (Status.MOVED, Status.RELAXED, Status.FAILED)
+    return found | {flag.name.lower(): status == flag for flag in flags}
 
 
 def differences(before: Trials, after: Trials, span: tuple[int, int], cell: int) -> Iterator[Row]:
@@ -50,6 +51,6 @@ def differences(before: Trials, after: Trials, span: tuple[int, int], cell: int)
 def _verdict(name: str, change: float, margin: float) -> str:
     if abs(change) <= margin:
         return ""
-    if name in ("bound", "bound_holds", "moved"):  # neither way is better by itself
+    if name in ("bound", "bound_holds", "moved", "relaxed"):  # neither way is better by itself
         return "higher" if change > 0 else "lower"
     return "better" if (change < 0) == (name in LOWER_IS_BETTER) else "WORSE"
