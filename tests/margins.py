@@ -24,7 +24,6 @@ def assert_mean(values, *, typically, above=-math.inf, below=math.inf):
         place = f"{os.environ['PYTEST_CURRENT_TEST'].split()[0]}:{sys._getframe(1).f_lineno}"
         with Path(log).open("a") as stream:
             print(json.dumps([place, typically, above, below, each.tolist()]), file=stream)
-        return
     assert above < typically < below
     assert above < each.mean() < below, f"{each.mean():.4f}, where {typically} is typical"
 

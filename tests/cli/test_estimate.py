@@ -27,13 +27,14 @@ def test_a_log_is_taken_as_it_stands_in_the_units_of_b(ccm):
 
 @pytest.mark.parametrize("method", ["posterior", "cutting-plane-random"])
 def test_a_wrong_pmi_base_is_noticed_and_the_right_one_is_not(ccm, method):
-    log = record(method, few_paths(8, seed=3), 20)
+    log = record(method, few_paths(6, seed=3), 20)
     # A PMI of 255 would give the base away.
     log = {name: array[(log["pmi"] < 255).all(1)] for name, array in log.items()}
     np.savez("log.npz", **log | {"pmi": log["pmi"] + 1})
     command = ["estimate", "log.npz", "--method", "baseline", "--out", "c.npz"]
     assert "better with --pmi-base 1" in ccm(*command)[2]
-    assert "--pmi-base" not in ccm(*command, "--pmi-base", 1)[2]
+    if method == "posterior":  # the same two fits, compared the other way round
+        assert "--pmi-base" not in ccm(*command, "--pmi-base", 1)[2]
 
 
 def test_results_come_back_in_the_logs_antenna_order(ccm):

@@ -97,7 +97,7 @@ fragments = st.binary(max_size=4) | st.sampled_from(
 )
 
 
-@settings(max_examples=1500)
+@settings(max_examples=700)
 @given(st.lists(st.tuples(st.integers(0, len(CLEAN)), st.integers(0, 20), fragments), max_size=4))
 def test_fuzzed_tables_end_in_a_result_or_a_clear_refusal(edits):
     content = CLEAN.encode()

@@ -231,7 +231,7 @@ def test_matlabs_struct_array_with_an_empty_report():
     heard = np.arange(ROUNDS) != 4
     assert log.feedback.received[0].tolist() == heard.tolist()
     np.testing.assert_array_equal(log.feedback.pmi[0, heard], saved()[0]["pmi"][0, heard])
-    assert "reports/Slot; users and times count only in a table" in log.warnings[0]
+    assert "reports/Slot; users and times count only in a table" in "".join(log.warnings)
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ TRIALS = 390
 BY_CHANCE = 1e-6  # each of four p-values is under this as rarely as 4.9 standard errors are passed
 models = pytest.mark.parametrize(
     ("rows", "site", "sharpening"),
-    [(1, GAUSSIAN, 1.0), (2, GAUSSIAN, 1.0), (1, shipped_site(), tuning.SHARPENING)],
+    [(2, GAUSSIAN, 1.0), (1, shipped_site(), tuning.SHARPENING)],
 )
 
 

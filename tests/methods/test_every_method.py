@@ -32,9 +32,6 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::UserWarning"),
     pytest.mark.usefixtures("short_chains"),
 ]
-every_method = pytest.mark.parametrize(
-    ("method", "subbands"), [(name, None) for name in WIDEBAND] + [(name, 3) for name in BY_SUBBAND]
-)
 
 
 class Layers:
@@ -161,6 +158,12 @@ FEATURES = {
     "lost": [2, 0, 4],
 }
 CASES = max(map(len, FEATURES.values()))
+VARIANTS = ("cutting-plane-random", "cutting-plane-principal", "cqi-only")  # of `cutting-plane`
+every_method = pytest.mark.parametrize(
+    ("method", "subbands", "place"),
+    [(name, None, k) for name in WIDEBAND for k in range(2 if name in VARIANTS else CASES)]
+    + [(name, 3, k) for name in BY_SUBBAND for k in range(CASES)],
+)
 
 
 def drawn_cases(name):
@@ -174,10 +177,10 @@ def drawn_cases(name):
         yield Case(**own, seed=int(rng.integers(1000)))
 
 
-@pytest.fixture(params=range(CASES))
-def case(request, method, subbands):
+@pytest.fixture
+def case(request, method, subbands, place):
     drawn = list(drawn_cases(f"{request.function.__name__} {method} {subbands}"))
-    return drawn[request.param].under(subbands)
+    return drawn[place].under(subbands)
 
 
 @pytest.fixture

@@ -29,7 +29,7 @@ def handset(snr_db, max_rank=1, mode=1):
 def test_the_power_is_steered_off_the_top_of_the_table_and_never_over_the_first(method):
     channel, user, indices = few_paths(12, rows=2), handset(45, mode=2), []
     first = best_sector(channel, first_pilots())
-    station = BaseStation(method, first, ue_antennas=2, cqi_table=2, codebook_mode=2)
+    station = BaseStation(method, first, ue_antennas=2, cqi_table=2, codebook_mode=2, chains=6)
     for _ in range(18):
         assert (squared_norm(station.pilot) <= 8 + 1e-9).all()
         pmi, cqi, ri = user.report((channel @ station.pilot)[:, None])
@@ -105,6 +105,7 @@ def test_every_method_nears_the_best_beam_of_its_sector_with_a_ue_of_rank_4(
     """The centre skips the reports of higher rank, which are most."""
     channel = few_paths(8, rows=4) * torch.tensor([1, 0.4, 0.3, 0.3])[:, None]
     settings = {"cqi_table": 2, "max_rank": 4, "data_snr_db": 35, "rounds": 8}
+    settings |= {"chains": 6} if method in ("posterior", "tracker") else {}
     results = study(channel, methods=method, **settings)[method]
     inside, whole = channel @ best_sector(channel, first_pilots()), channel
     best = (torch.linalg.matrix_norm(inside, 2) / torch.linalg.matrix_norm(whole, 2)).square()

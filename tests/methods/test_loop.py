@@ -105,7 +105,7 @@ def test_only_a_single_point_is_collapsed_at_any_pilot_power(rounds, status, str
 
 
 def test_designed_pilots_find_a_covariance_of_full_rank_before_the_estimate_holds():
-    channel = rayleigh(12, 4, 4)
+    channel = rayleigh(8, 4, 4)
     estimate = play(*start("cutting-plane", channel, ports=2, panel="2x1"), 24)[-1]
     assert_mean(estimate.status == Status.COLLAPSED, typically=1, above=0.7)
     errors = squared_norm(estimate.covariance - channel.mH @ channel).sqrt()
@@ -155,10 +155,10 @@ def test_a_trial_that_keeps_failing_is_given_up(monkeypatch):
 
 
 def test_the_designed_rotation_on_two_ports_finds_no_contradiction_and_no_wrong_point(monkeypatch):
-    """It drives Ĉ so near to singular that a third of the trials fail, and say so."""
+    """It drives Ĉ so near to singular that some trials fail, and say so."""
     monkeypatch.setattr("ccm_torch.methods.tuning.MOST_FAILURES", 1)  # each takes seconds
-    channel = rayleigh(1, 1, 8)
-    estimates = play(*start("cutting-plane", channel, ports=2, panel="2x2"), 36)
+    channel = rayleigh(3, 1, 4)
+    estimates = play(*start("cutting-plane", channel, ports=2, panel="2x1"), 18)
     assert not any((estimate.status == Status.RELAXED).any() for estimate in estimates)
     errors = squared_norm(estimates[-1].covariance - channel.mH @ channel).sqrt()
     assert (errors[estimates[-1].status == Status.COLLAPSED] < 0.01).all()

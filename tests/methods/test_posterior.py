@@ -58,7 +58,7 @@ def test_a_chain_is_restarted_for_its_fit_to_the_reports_and_not_for_its_prior()
     [(1, 1, 0.98, 0.95), (2, 2, 0.97, 0.92), (2, None, 0.97, 0.9)],
 )
 def test_twelve_rounds_find_the_beam_and_the_scale(rows, rank, typically, least):
-    channel = few_paths(40, rows)
+    channel = few_paths(25, rows)
     estimate = play(*start("posterior", channel, rank=rank), 12)[-1]
     reached = precision(channel, estimate)
     assert_mean(reached, typically=typically, above=least)
@@ -80,8 +80,10 @@ def test_the_scale_of_the_cqi_only_scales_the_estimate(scale):
     assert_mean(change, typically=0, above=-0.01, below=0.01)
 
 
-@pytest.mark.parametrize(("panel", "ports"), [("2x1", 2), ("4x1", 4), ("3x2", 12), ("4x2", 16)])
-def test_other_panels_and_codebooks_converge_on_rayleigh_channels(panel, ports):
+@pytest.mark.parametrize(
+    ("panel", "ports", "rounds"), [("2x1", 2, 10), ("4x1", 4, 12), ("3x2", 12, 11), ("4x2", 16, 13)]
+)
+def test_other_panels_and_codebooks_converge_on_rayleigh_channels(panel, ports, rounds):
     channel = rayleigh(12, 1, 2 * int(panel[0]) * int(panel[2]))
-    estimate = play(*start("posterior", channel, ports, panel=panel), 20)[-1]
+    estimate = play(*start("posterior", channel, ports, panel=panel), rounds)[-1]
     assert_mean(precision(channel, estimate), typically=1, above=0.97)

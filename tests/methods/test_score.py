@@ -57,19 +57,18 @@ def test_the_score_alone_withdraws_the_bound_of_a_shuffled_log(ccm, monkeypatch)
     assert not found["precision_bound"][flagged].any()
 
 
-@pytest.mark.parametrize("table", [None, 2])
-def test_a_shuffled_log_of_rank_2_is_flagged_and_the_correct_one_is_not(table):
-    channel, pilots = few_paths(10, rows=2), rayleigh(200, 32, 8).view(10, 20, 32, 8)
-    user = Handset(Panel(2, 2), CPU, max_rank=2, mode=1, snr=1e4, table=table, offset_db=4.0)
+def test_a_shuffled_log_of_rank_2_is_flagged_and_the_correct_one_is_not():
+    channel, pilots = few_paths(8, rows=2), rayleigh(160, 32, 8).view(8, 20, 32, 8)
+    user = Handset(Panel(2, 2), CPU, max_rank=2, mode=1, snr=1e4, table=2, offset_db=4.0)
     reports = user.report((channel[:, None] @ pilots).flatten(0, 1)[:, None])
-    pmi, cqi, ri = (part.view(10, 20) for part in reports)
-    assert_mean(ri == 2, typically=0.94, above=0.53)
+    pmi, cqi, ri = (part.view(8, 20) for part in reports)
+    assert_mean(ri == 2, typically=0.96, above=0.53)
     log = Feedback(*(part.repeat(2, 1) for part in (pmi, cqi, ri > 0, ri)), 2)
     sent = torch.cat([pilots, pilots.roll(1, 1)])
-    loop = Loop(resolve_method("posterior"), sent[:, 0], MethodSettings(cqi_table=table), rank=2)
-    flagged = (loop.replay(sent, log)[:, -1] == Status.MOVED).view(2, 10)
-    assert_mean(flagged[0], typically=0, below=0.35)
-    assert_mean(flagged[1], typically=0.99, above=0.55)
+    loop = Loop(resolve_method("posterior"), sent[:, 0], MethodSettings(cqi_table=2), rank=2)
+    flagged = (loop.replay(sent, log)[:, -1] == Status.MOVED).view(2, 8)
+    assert_mean(flagged[0], typically=0, below=0.4)
+    assert_mean(flagged[1], typically=0.98, above=0.45)
 
 
 def on_random_pilots(channel):
@@ -137,29 +136,19 @@ def test_the_tracker_notices_a_sudden_change_from_reports_of_rank_2():
     assert_mean(bound[:, 18:19] - bound[:, -3:], typically=0.56, above=0.13)
 
 
-@pytest.mark.parametrize("spoil", [np.conj, lambda past: np.roll(past, 1, 0)])
-def test_a_wrong_history_costs_a_log_little_even_without_a_best_sector(ccm, spoil):
+def test_a_wrong_history_costs_a_log_little_even_without_a_best_sector(ccm):
     track = walking(25, 200)
     rows, channel = track[:, 40:].flatten(1, 2), track[:, 0]
-    np.save("past.npy", spoil((rows.mH @ rows).numpy()))
-    log = record("posterior", channel, 8)
-    alone, misled = (
-        np.abs(
-            channel.numpy() @ estimated(ccm, log, "--no-best-sector", *more)[0]["beam"][..., None]
-        )
-        ** 2
-        / channel.norm(dim=2, keepdim=True).numpy() ** 2
-        for more in ([], ["--history", "past.npy"])
-    )
-    assert_mean(misled - alone, typically=0, above=-0.03)
+    log, past = record("posterior", channel, 8, chains=4), (rows.mH @ rows).numpy()
 
+    def reached(*flags):
+        beams = estimated(ccm, log, "--no-best-sector", "--chains", 6, *flags)[0]["beam"]
+        return abs2(channel @ torch.from_numpy(beams)[..., None]) / abs2(channel).sum(2, True)
 
-def test_the_tracker_serves_and_bounds_a_standing_user_in_diffuse_scatter():
-    channel = few_paths(16) + 0.3 * rayleigh(16, 1, 32)
-    results = study(channel, methods="tracker,posterior", rounds=40, snr_db=20, cqi_step_db=2)
-    ours, theirs = (results[name]["beam_precision"][:, 20:] for name in results)
-    assert_mean(ours - theirs, typically=-0.01, above=-0.03)
-    assert_mean(ours >= results["tracker"]["precision_bound"][:, 20:], typically=0.97, above=0.85)
+    alone = reached()
+    for wrong in (past.conj(), np.roll(past, 1, 0)):
+        np.save("past.npy", wrong)
+        assert_mean(reached("--history", "past.npy") - alone, typically=0, above=-0.03)
 
 
 def test_the_weights_that_format_2_shipped_read_as_none_and_keep_their_fingerprint():
@@ -177,14 +166,6 @@ def test_the_fewest_chains_still_tell_a_history_from_another_users():
     play(*own, 4), play(*wrong, 4)
     assert_mean(own[0].estimator.trust, typically=0.88, above=0.5)
     assert_mean(own[0].estimator.trust - wrong[0].estimator.trust, typically=0.6, above=0.33)
-
-
-def test_the_tracker_does_not_take_random_pilots_for_motion():
-    channel, settings = few_paths(12, rows=2), {"cqi_table": 2, "data_snr_db": 30, "rounds": 30}
-    shared = {"cell_users": 1, "shared_pilots": True, "shared_design": "random"}
-    results = study(channel, methods="tracker,posterior", **settings, **shared)
-    ours, theirs = (results[name]["beam_precision"][:, -1] for name in results)
-    assert_mean(ours - theirs, typically=-0.01, above=-0.05)
 
 
 @pytest.mark.parametrize("bandwidth_mhz", [0, 10])

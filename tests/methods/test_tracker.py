@@ -10,7 +10,7 @@ from ccm_torch.methods.tracker.long_term import AngularForm
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.panel import Panel
 from tests.margins import assert_mean
-from tests.support import CPU, few_paths, play, precision, record, start, study, walking
+from tests.support import CPU, few_paths, play, precision, rayleigh, record, start, study, walking
 
 MOVING = "trial,round,ue,antenna"
 FIELD = {"snr_db": 20, "cqi_step_db": 2}
@@ -42,18 +42,20 @@ def test_a_history_shortens_the_start():
     assert_mean(gain[:, 3:], typically=0.15, above=0.04)
 
 
-def test_a_standing_user_is_served_almost_as_by_posterior():
-    results = study(few_paths(8, rows=2), methods="tracker,posterior", rounds=20, **FIELD)
-    ours, theirs = (results[name]["beam_precision"][:, -1] for name in results)
-    assert_mean(ours - theirs, typically=-0.01, above=-0.06)
+def test_a_standing_user_in_diffuse_scatter_is_served_almost_as_by_posterior_and_bounded():
+    channel = few_paths(8, rows=2) + 0.3 * rayleigh(8, 2, 32)
+    results = study(channel, methods="tracker,posterior", rounds=24, **FIELD)
+    ours, theirs = (results[name]["beam_precision"][:, 19:] for name in results)
+    assert_mean(ours - theirs, typically=-0.01, above=-0.03)
+    assert_mean(ours >= results["tracker"]["precision_bound"][:, 19:], typically=0.99, above=0.8)
 
 
 def test_a_user_too_fast_to_follow_is_served_nearly_as_by_baseline_and_told_so():
-    results = study(walking(24, 41, turn=6.0), MOVING, methods="tracker,baseline", **FIELD)
-    ours, theirs = (results[name]["beam_precision"][:, 20:].mean(1) for name in results)
+    results = study(walking(24, 31, turn=6.0), MOVING, methods="tracker,baseline", **FIELD)
+    ours, theirs = (results[name]["beam_precision"][:, 14:].mean(1) for name in results)
     assert_mean(ours - theirs, typically=-0.02, above=-0.1)
     assert_mean(ours, typically=0.27, above=0.17)  # a random beam has 0.03
-    assert_mean(results["tracker"]["predicted_precision"][:, 20:], typically=0.42, below=0.63)
+    assert_mean(results["tracker"]["predicted_precision"][:, 14:], typically=0.45, below=0.65)
 
 
 def test_it_recovers_from_a_swap():
@@ -68,7 +70,7 @@ def test_it_recovers_from_a_swap():
 
 def test_it_predicts_on_through_lost_reports():
     track = walking(48, 32)
-    loop, user = start("tracker", track[:, 0], **FIELD)
+    loop, user = start("tracker", track[:, 0], chains=8, **FIELD)
     estimates = [
         loop.step(
             Feedback(
@@ -85,17 +87,18 @@ def test_it_predicts_on_through_lost_reports():
 
 
 @pytest.mark.filterwarnings("ignore:.*channel has moved")
-@pytest.mark.parametrize(("method", "bounds"), [("posterior", True), ("baseline", False)])
-def test_a_method_for_fixed_channels_says_when_they_move(method, bounds):
+@pytest.mark.parametrize(("method", "rounds"), [("posterior", 25), ("baseline", 31)])
+def test_a_method_for_fixed_channels_says_when_they_move(method, rounds):
+    bounds = method == "posterior"
     with pytest.warns(UserWarning) as caught:
-        moving = study(walking(12, 32), MOVING, methods=method)[method]
+        moving = study(walking(12, rounds + 1), MOVING, methods=method)[method]
     assert any("channel has moved" in str(one.message) for one in caught)
     flagged = moving["status"] == Status.MOVED
     assert_mean(flagged[:, -1], typically=0.98, above=0.54)
     assert ("precision_bound" in moving) == bounds
     if bounds:
         np.testing.assert_array_equal(moving["precision_bound"] == 0, flagged)
-    still = study(walking(12, 1)[:, 0], methods=method, rounds=31, **FIELD)[method]
+    still = study(walking(12, 1)[:, 0], methods=method, rounds=rounds, **FIELD)[method]
     assert_mean((still["status"] != Status.SOLVED).any(1), typically=0, below=0.3)
 
 

@@ -15,14 +15,13 @@ from ccm_torch.solver import attempts, centre
 from ccm_torch.solver.newton import TOLERANCE, linearise
 from ccm_torch.solver.point import Point
 from ccm_torch.solver.problem import Problem
-from ccm_torch.solver.reference import cvxpy_centre, cvxpylayers_centre, polish
+from ccm_torch.solver.reference import cvxpy_centre, polish
 from ccm_torch.solver.verdicts import has_no_width, infeasibility, trace_lower_bound
 from ccm_torch.solver.whole_log import solve_log
 from tests.seeds import generator
 from tests.support import CPU, few_paths, rayleigh, record
 
 
-@pytest.mark.parametrize("reference", [cvxpy_centre, cvxpylayers_centre])
 @pytest.mark.parametrize(
     ("rounds", "antennas", "ports", "bound", "active"),
     [
@@ -31,10 +30,11 @@ from tests.support import CPU, few_paths, rayleigh, record
         (3, 4, Panel(2, 1), 4.0, False),
     ],
 )
-def test_the_centre_matches_the_references(reference, rounds, antennas, ports, bound, active):
+def test_the_centre_matches_the_reference(rounds, antennas, ports, bound, active):
+    """The test of `ccm check` has cvxpylayers too."""
     sample = Sample.draw(1, rounds, antennas, ports, bound)
     solution = sample.solve(CPU)
-    exact = torch.from_numpy(reference(sample.instance(0)))
+    exact = torch.from_numpy(cvxpy_centre(sample.instance(0)))
     assert solution.status == Status.SOLVED and solution.residual < TOLERANCE
     assert exact.imag.norm() > 0.1 * exact.norm()
     assert (trace(exact) > 0.999) == active

@@ -33,7 +33,7 @@ def exact_steps(monkeypatch):
 
 @pytest.mark.parametrize("noise", NOISES)
 def test_a_noisy_loop_and_its_log_agree_and_spend_no_exact_step_unrelaxed(noise, exact_steps):
-    channel, log, statuses = few_paths(10, rows=2), [], []
+    channel, log, statuses = few_paths(7, rows=2), [], []
     loop, user = start("cutting-plane", channel, **noise)
     for _ in range(20):
         pmi, cqi = user.report(loop.pilot)

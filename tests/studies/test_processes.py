@@ -17,6 +17,7 @@ from tests.support import CCM, same_trials
 
 FLAGS = "--channels rayleigh --panel 4x1 --ports 4 --rounds 2 --trials 24 --block-size 2"
 RUN = ["run", *FLAGS.split(), "--methods", "cutting-plane,posterior"]
+AGAIN = [*RUN, "--out", "r", "--seed", str(SHIFT)]  # for a process whose seeds are not shifted
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +28,7 @@ def one_process(tmp_path_factory):
 
 
 def launch(workers):
-    command = [*CCM, *RUN, "--out", "r", "--workers", str(workers), "--seed", str(SHIFT)]
+    command = [*CCM, *AGAIN, "--workers", str(workers)]
     # A shell's background job ignores SIGINT, and its children would inherit that.
     hearing = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
     return psutil.Popen(
@@ -39,24 +40,30 @@ def finished_blocks():
     return set(Path("r").glob("blocks/*/*.npz"))
 
 
-def test_a_run_that_is_stopped_again_and_again_gives_the_same_trials(one_process):
+def await_a_block(run, before):
+    while finished_blocks() == before and run.poll() is None:
+        time.sleep(0.005)
+
+
+def test_a_run_that_is_stopped_again_and_again_gives_the_same_trials(one_process, recorded_seeds):
     for number, workers in [(signal.SIGKILL, 2), (signal.SIGINT, 2), (signal.SIGTERM, 1)]:
         before, run = finished_blocks(), launch(workers)
-        while finished_blocks() == before and run.poll() is None:
-            time.sleep(0.005)
+        await_a_block(run, before)
         children = run.children()
         run.send_signal(number)
         errors = run.communicate(timeout=120)[1]  # returns once the workers have gone too
         assert before < finished_blocks() and len(children) >= workers - 1
         if number != signal.SIGKILL:
             assert run.returncode == 128 + number and "Traceback" not in errors
-    assert main([*RUN, "--workers", "1", "--out", "r"]) == 0
+    assert main([*AGAIN, "--workers", "1"]) == 0
     same_trials(one_process, "r")
 
 
-def test_two_runs_on_the_same_shard_corrupt_nothing(one_process):
-    for run in [launch(1), launch(2)]:
-        assert run.communicate(timeout=300)[1] == "" and run.returncode == 0
+def test_two_runs_on_the_same_shard_corrupt_nothing(one_process, recorded_seeds):
+    other = launch(2)
+    await_a_block(other, set())
+    assert main([*AGAIN, "--workers", "1"]) == 0
+    assert other.communicate(timeout=300)[1] == "" and other.returncode == 0
     same_trials(one_process, "r")
 
 
