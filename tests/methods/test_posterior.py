@@ -3,13 +3,17 @@ from dataclasses import replace
 import pytest
 import torch
 
-from ccm_torch.core.linalg import trace
+from ccm_torch import Report
+from ccm_torch.core.linalg import abs2, trace
 from ccm_torch.core.streams import Streams
+from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.evidence import Evidence
+from ccm_torch.methods.inference.record import Record
 from ccm_torch.methods.inference.sampler import Chains, restart_stuck, times
 from ccm_torch.methods.posterior.target import Posterior
 from ccm_torch.nr.feedback import Feedback
 from tests.margins import assert_mean
+from tests.seeds import generator
 from tests.support import CPU, few_paths, play, precision, rayleigh, start
 
 
@@ -44,6 +48,33 @@ def test_the_hand_written_gradient_matches_finite_differences(handset):
     )
     slope = 2 * (times(here.drift, target.mass.factor).conj() * white).real.sum((1, 3))
     assert ((ahead.energy - behind.energy) / 0.02 - slope).norm() < 0.01 * slope.norm()
+
+
+@pytest.mark.parametrize("ports", [4, 8])
+@pytest.mark.parametrize("thinned", [False, True])
+def test_the_likelihood_is_its_formula_over_the_whole_codebook(monkeypatch, ports, thinned):
+    """The thinned one is exact where all codewords are equally likely."""
+    if not thinned:
+        monkeypatch.setattr(tuning, "NEIGHBOUR_LIKENESS", -1)
+    loop, _ = start("posterior", guess := rayleigh(3, 2, 32), ports)
+    pilots, pmi = rayleigh(6, 32, ports, seed=1).view(3, 2, 32, -1), torch.arange(6).view(3, 2) * 5
+    cqi = torch.from_numpy(generator().uniform(0.5, 2, (3, 2)))
+    first, second = (
+        Record.of(Report(pilots[:, t], pmi[:, t], cqi[:, t], cqi[:, t] > 0), loop.context)
+        for t in range(2)
+    )
+    record, sharpness = first.joined(second), 0 if thinned else tuning.SHARPNESS
+    evidence = Evidence.of(record, torch.zeros(3), loop.context)
+    evidence = replace(evidence, sharpness=evidence.sharpness * (not thinned))
+    received = (guess.to(torch.complex64) @ record.columns)[:, :, None]
+    energy = loop.estimator.likelihood.evaluate(received, evidence, True)[0]
+
+    gains = abs2(guess[:, None] @ pilots @ loop.context.codebook).sum(2)
+    reported = gains.take_along_dim(pmi[..., None], 2)
+    excess = (reported[..., 0] / cqi).log()
+    expected = (sharpness * (gains / reported - 1)).logsumexp(2).sum(1)
+    misfit = excess.var(1, correction=0) / tuning.CQI_SPREAD**2
+    torch.testing.assert_close(energy[:, 0].double(), expected + misfit, rtol=1e-3, atol=1e-3)
 
 
 def test_a_chain_is_restarted_for_its_fit_to_the_reports_and_not_for_its_prior():
