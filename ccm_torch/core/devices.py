@@ -1,6 +1,8 @@
 """Choosing the device, and keeping torch to one thread on a CPU."""
 
 import re
+import subprocess
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -8,6 +10,7 @@ from functools import cache
 
 import torch
 
+from ccm_torch.core import gpu_probe
 from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import CPU_BLOCK, GPU_BLOCK
 
@@ -26,16 +29,15 @@ def _gpus() -> list[torch.device]:
 
 
 @cache
-def _fault_of(gpu: torch.device) -> str | None:
-    """A GPU that torch lists may still be one that its build has no kernels for, or be taken."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            ones = torch.ones(2, 2, dtype=torch.complex128, device=gpu)
-            (ones @ ones).sum().item()
-    except Exception as error:  # torch has no one class for these
-        headline = str(error).strip().partition("\n")[0]
-        return f"{gpu} fails a small product: {headline}"
-    return None
+def _faults(*gpus: torch.device) -> dict[torch.device, str]:
+    """Tried in a process that then ends, since a GPU may admit only one, which is the worker."""
+    if not gpus or torch.cuda.is_initialized():  # type: ignore[no-untyped-call]
+        found = {str(gpu): gpu_probe.fault_of(gpu) for gpu in gpus}
+    else:
+        command = [sys.executable, "-P", gpu_probe.__file__, *map(str, gpus)]
+        lines = subprocess.run(command, capture_output=True, text=True).stdout.splitlines()
+        found = dict(line.partition(" ")[::2] for line in lines)
+    return {gpu: fault for gpu in gpus if (fault := found.get(str(gpu), "the process died"))}
 
 
 def _why_no_gpu(otherwise: str) -> str:
@@ -49,7 +51,7 @@ def resolve_devices(name: str) -> list[torch.device]:
     if name == "cpu":
         return [CPU]
     if name == "auto":
-        return [gpu for gpu in _gpus() if not _fault_of(gpu)] or [CPU]
+        return [gpu for gpu in _gpus() if gpu not in _faults(*_gpus())] or [CPU]
     chosen = [gpu for gpu in _gpus() if name in ("cuda", str(gpu))]
     if not chosen:
         cause = _why_no_gpu(f"torch sees {usable_gpus()} CUDA devices")
@@ -70,7 +72,7 @@ def describe_devices(devices: Sequence[torch.device], requested: str) -> str:
     named = ", ".join(map(describe_device, devices))
     if requested != "auto":
         return named
-    faults = [fault for gpu in _gpus() if (fault := _fault_of(gpu))]
+    faults = [f"{gpu} fails a small product: {fault}" for gpu, fault in _faults(*_gpus()).items()]
     reason = "; ".join(faults) if _gpus() else _why_no_gpu("no CUDA device found")
     return f"{named} ({reason})" if reason else named
 

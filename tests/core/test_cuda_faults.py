@@ -26,7 +26,8 @@ def test_auto_passes_over_a_gpu_that_fails_a_small_product_and_says_why(monkeypa
             raise torch.AcceleratorError("CUDA error: no kernel image is available\nFor debugging")
         return real(*shape, dtype=dtype)
 
-    monkeypatch.setattr(devices, "_fault_of", devices._fault_of.__wrapped__)
+    monkeypatch.setattr(devices, "_faults", devices._faults.__wrapped__)
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
     monkeypatch.setattr(devices, "usable_gpus", lambda: 2)
     monkeypatch.setattr(torch.cuda, "get_device_name", lambda gpu: "card")
     monkeypatch.setattr(torch, "ones", ones)
@@ -35,6 +36,13 @@ def test_auto_passes_over_a_gpu_that_fails_a_small_product_and_says_why(monkeypa
     said = describe_devices(chosen, "auto")
     assert "cuda:0 fails a small product: CUDA error: no kernel image" in said and "\n" not in said
     assert ("cuda:1 fails" in said) != bool(working)
+
+
+def test_a_process_that_holds_no_gpu_leaves_the_trying_to_another(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: False)
+    monkeypatch.setattr(devices.gpu_probe, "fault_of", lambda gpu: "tried here")
+    ((failed, fault),) = devices._faults(absent := torch.device("cuda", 99), CPU).items()
+    assert failed == absent and "CUDA" in fault
 
 
 def test_every_form_of_running_out_of_memory_is_recognised():
