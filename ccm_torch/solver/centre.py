@@ -52,11 +52,17 @@ def _solve(problem: Problem, start: Point, wanted: Tensor | None) -> Solution:
     first = held.anticipating(problem) if one_more else held
     solution = Solution.unsolved(held).restarted(first, wanted & _is_light(problem, start))
     solution = attempt_fast(problem, solution)
-    if not one_more:  # a loop will ask in a later round, but a log has no other
+    if not one_more or _may_fix_every_unknown(problem):
         solution = unless_a_point(problem, solution)
     if (wanted & solution.failed).any():
         solution = _unless_cornered(problem, _safeguard(problem, start, solution, wanted))
     return replace(solution, point=held.where(solution.failed, solution.point))
+
+
+def _may_fix_every_unknown(problem: Problem) -> bool:
+    """With fewer reports a point has low rank. The steps to it are many, and those do ask."""
+    _, rounds, _, antennas = problem.probes.shape
+    return rounds + problem.known_trace >= antennas**2
 
 
 def _safeguard(problem: Problem, start: Point, solution: Solution, wanted: Tensor) -> Solution:

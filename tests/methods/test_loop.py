@@ -104,6 +104,12 @@ def test_only_a_single_point_is_collapsed_at_any_pilot_power(rounds, status, str
     assert (loop.estimate.status == status).all()
 
 
+def test_a_covariance_of_full_rank_collapses_in_the_round_that_fixes_its_last_unknown():
+    estimates = play(*start("cqi-only", rayleigh(12, 4, 4), ports=4, panel="2x1"), 16)
+    assert_mean(estimates[-2].status == Status.COLLAPSED, typically=0, below=0.3)
+    assert_mean(estimates[-1].status == Status.COLLAPSED, typically=1, above=0.7)
+
+
 def test_designed_pilots_find_a_covariance_of_full_rank_before_the_estimate_holds():
     channel = rayleigh(8, 4, 4)
     estimate = play(*start("cutting-plane", channel, ports=2, panel="2x1"), 24)[-1]
@@ -157,8 +163,9 @@ def test_a_trial_that_keeps_failing_is_given_up(monkeypatch):
 def test_the_designed_rotation_on_two_ports_finds_no_contradiction_and_no_wrong_point(monkeypatch):
     """It drives Ĉ so near to singular that some trials fail, and say so."""
     monkeypatch.setattr("ccm_torch.methods.tuning.MOST_FAILURES", 1)  # each takes seconds
-    channel = rayleigh(3, 1, 4)
+    channel = rayleigh(4, 1, 4)
     estimates = play(*start("cutting-plane", channel, ports=2, panel="2x1"), 18)
     assert not any((estimate.status == Status.RELAXED).any() for estimate in estimates)
     errors = squared_norm(estimates[-1].covariance - channel.mH @ channel).sqrt()
-    assert (errors[estimates[-1].status == Status.COLLAPSED] < 0.01).all()
+    collapsed = estimates[-1].status == Status.COLLAPSED  # 24 in 25 are
+    assert collapsed.any() and (errors[collapsed] < 0.01).all()
