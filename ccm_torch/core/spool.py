@@ -2,7 +2,9 @@
 
 import hashlib
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Protocol
 
@@ -40,8 +42,14 @@ class Spool:
             unfinished.unlink(missing_ok=True)
 
     def read(self, part: Part) -> Iterator[Tensor]:
-        held = self.folder is not None and self._path(part).exists()
-        return _tensors_in(self._path(part)) if held else part.draw()
+        given = 0
+        if self.folder is not None:
+            with suppress(OSError):  # never written, or removed meanwhile
+                for tensor in _tensors_in(self._path(part)):
+                    yield tensor
+                    given += 1
+                return
+        yield from islice(part.draw(), given, None)
 
     def discard(self, part: Part) -> None:
         self._path(part).unlink(missing_ok=True)

@@ -8,9 +8,8 @@ import time
 
 from ccm_torch.core.imports import hurried
 
-PARENTS_SIGNALS = [
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR2") if hasattr(signal, name)
-]
+_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGUSR2")
+PARENTS_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
 
 
 def serve(parent: int, scratch: str, yielding: bool) -> None:

@@ -3,7 +3,6 @@
 import os
 import shutil
 import signal
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager
@@ -19,6 +18,7 @@ from ccm_torch.core.spool import Part, Spool
 from ccm_torch.execution.blocks import Block
 from ccm_torch.execution.resources import usable_cores, usable_memory
 from ccm_torch.execution.schedule import Job, Schedule
+from ccm_torch.execution.scratch import scratch_folder
 from ccm_torch.execution.work import compute_block, draw_part
 from ccm_torch.execution.worker import PARENTS_SIGNALS, serve
 from ccm_torch.files.containers.arrays import Array
@@ -45,7 +45,7 @@ def cpu_workers() -> int:
 def run_blocks(jobs: Sequence[Job], places: Sequence[torch.device], deliver: Deliver) -> None:
     """Compute every job, and hand each result over in this process as soon as it is there."""
     drawers = 0 if places[0].type == "cpu" else cpu_workers()
-    with tempfile.TemporaryDirectory(prefix="ccm-", ignore_cleanup_errors=True) as scratch:
+    with scratch_folder() as scratch:
         # The folder may well be held in memory.
         budget = min(shutil.disk_usage(scratch).free, usable_memory()) // 2
         schedule = Schedule(jobs, Spool(Path(scratch)), budget, lead=len(places))

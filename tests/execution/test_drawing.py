@@ -18,6 +18,7 @@ from ccm_torch.core.spool import Spool
 from ccm_torch.execution import workers
 from ccm_torch.execution.blocks import Block
 from ccm_torch.execution.schedule import Schedule
+from ccm_torch.execution.scratch import scratch_folder
 from ccm_torch.execution.work import compute_block
 from ccm_torch.simulation import truth
 from ccm_torch.studies.curves import plan_curves
@@ -150,6 +151,32 @@ def test_a_full_disk_costs_only_time(monkeypatch):
     spool = Spool(Path())
     spool.write(Number(7))
     assert not list(Path().iterdir()) and next(spool.read(Number(7))) == 7
+
+
+def test_a_file_that_vanishes_halfway_costs_only_time():
+    part = chunks.Snapshots(
+        plan_curves(Study(channels="rayleigh"))[0][0].parts(range(1))[0].link,
+        0,
+        "test",
+        range(25),
+        0.005,
+        3,
+    )
+    (spool := Spool(Path())).write(part)
+    first = next(reading := spool.read(part))
+    spool.discard(part)
+    torch.testing.assert_close([first, *reading], list(part.draw()), rtol=0, atol=0)
+
+
+def test_a_run_removes_the_scratch_of_dead_runs_and_no_other(scratch, monkeypatch):
+    with scratch_folder() as live, monkeypatch.context() as patch:
+        patch.setattr(os, "getpid", lambda: 2**22 + 1)  # over any process number
+        with scratch_folder() as dead:
+            (scratch / "ccm-elsewhere@4194305-a").mkdir()
+            patch.undo()
+            workers.run_blocks([(Numbers((Number(1),)), Block("", range(1)))], [CPU], print)
+            assert Path(live).exists() and not Path(dead).exists()
+            assert len(list(scratch.iterdir())) == 2
 
 
 def test_a_failed_draw_is_named_and_leaves_no_scratch(scratch):
