@@ -9,7 +9,7 @@ import torch
 from ccm_torch.channels.chunks import CHUNK
 from ccm_torch.diagnostics.cases import SUBBANDS, as_flags
 from ccm_torch.execution.blocks import Block, split
-from ccm_torch.execution.workers import cpu_workers, run_blocks
+from ccm_torch.execution.workers import drawers_beside, run_blocks
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.reporting.statistics import Row
 from ccm_torch.studies.curves import Curve, plan_curves
@@ -40,7 +40,7 @@ def rates(places: Sequence[torch.device], block_size: int) -> Iterator[Row]:
         yield {
             "method": method,
             "flags": as_flags(variant),
-            "cores": cpu_workers(),
+            "cores": drawers_beside(1),
             "drawn_per_second": drawn,
             "workers": len(places),
             "block_size": block_size,
@@ -50,7 +50,7 @@ def rates(places: Sequence[torch.device], block_size: int) -> Iterator[Row]:
 
 
 def _drawing_rate(curve: Curve) -> float:
-    cores, times = cpu_workers(), list[float]()
+    cores, times = drawers_beside(1), list[float]()
     blocks = split(range(CHUNK * CHUNKS_PER_CORE * cores), CHUNK, 1)
     jobs = [(Unplayed(curve.record, curve.scenario), Block("", trials)) for trials in blocks]
     run_blocks(jobs, [MOCK_DEVICE], lambda *_: times.append(time.perf_counter()))

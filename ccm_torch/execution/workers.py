@@ -42,9 +42,14 @@ def cpu_workers() -> int:
     return max(1, min(usable_cores(), usable_memory() // WORKER_BYTES))
 
 
+def drawers_beside(gpu_workers: int) -> int:
+    """One for each core, in the half of the memory that the drawn channels leave."""
+    return max(1, min(usable_cores(), usable_memory() // 2 // WORKER_BYTES - gpu_workers))
+
+
 def run_blocks(jobs: Sequence[Job], places: Sequence[torch.device], deliver: Deliver) -> None:
     """Compute every job, and hand each result over in this process as soon as it is there."""
-    drawers = 0 if places[0].type == "cpu" else cpu_workers()
+    drawers = 0 if places[0].type == "cpu" else drawers_beside(len(places))
     with scratch_folder() as scratch:
         # The folder may well be held in memory.
         budget = min(shutil.disk_usage(scratch).free, usable_memory()) // 2
@@ -58,7 +63,7 @@ def run_blocks(jobs: Sequence[Job], places: Sequence[torch.device], deliver: Del
         except BrokenExecutor as error:
             raise RunError(
                 "a worker died, perhaps out of memory: "
-                "try fewer --workers or a smaller --block-size"
+                "try fewer --workers, fewer cores beside a GPU, or a smaller --block-size"
             ) from error
         finally:
             for worker in workers:

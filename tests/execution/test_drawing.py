@@ -5,6 +5,7 @@ import tempfile
 from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 from ccm_torch import RunError, run_study
 from ccm_torch.channels import chunks
 from ccm_torch.core.spool import Spool
+from ccm_torch.diagnostics import rates
 from ccm_torch.execution import workers
 from ccm_torch.execution.blocks import Block
 from ccm_torch.execution.schedule import Schedule
@@ -66,7 +68,7 @@ def scratch(monkeypatch):
 
 
 def test_a_device_gets_its_parts_from_all_the_cores_and_draws_none(monkeypatch, scratch):
-    monkeypatch.setattr(workers, "cpu_workers", lambda: 2)
+    monkeypatch.setattr(workers, "drawers_beside", lambda gpus: 2)
     log, results = Path("log").resolve(), {}
     work = Numbers(tuple(Number(value, log=log) for value in range(12)))
     jobs = [(work, Block(name, range(start, start + 4))) for start in (0, 4, 8) for name in "ab"]
@@ -141,6 +143,28 @@ def test_a_study_draws_each_drop_once_and_gives_the_same_bits(monkeypatch, setti
     for curve in plan_curves(Study(**settings))[0]:
         direct = compute_block(curve, range(20, 30), CPU)["beam_precision"]
         np.testing.assert_array_equal(spooled[curve.label]["beam_precision"][20:], direct)
+
+
+@pytest.mark.parametrize(("gigabytes", "drawers"), [(512, 64), (16, 6), (2, 1)])
+def test_drawers_leave_memory_to_the_gpus_workers_and_the_channels(monkeypatch, gigabytes, drawers):
+    monkeypatch.setattr(workers, "usable_cores", lambda: 64)
+    monkeypatch.setattr(workers, "usable_memory", lambda: gigabytes * 2**30)
+    assert workers.drawers_beside(2) == drawers
+
+
+def test_the_rates_are_trials_over_the_time_after_start_up(monkeypatch):
+    def run_blocks(jobs, places, deliver):
+        for done, (_, block) in enumerate(jobs):
+            clock.append(clock[-1] + (seconds := 60 if done < 2 else 0.5))
+            deliver(block, {"seconds": seconds})
+
+    clock = [0]
+    monkeypatch.setattr(rates, "run_blocks", run_blocks)
+    monkeypatch.setattr(rates, "drawers_beside", lambda gpus: 2)
+    monkeypatch.setattr(rates, "time", SimpleNamespace(perf_counter=lambda: clock[-1]))
+    row = next(rates.rates([CPU, CPU], 100))
+    assert (row["drawn_per_second"], row["computed_per_second"]) == (25 / 0.5, 2 * 100 / 0.5)
+    assert row["limit"] == "drawing"
 
 
 def test_a_full_disk_costs_only_time(monkeypatch):
