@@ -11,6 +11,8 @@ from ccm_torch.reporting.statistics import Row, mean_interval
 
 Trials = Mapping[str, Array]  # each (trials, rounds)
 LOWER_IS_BETTER = ("rmse_db", "failed")
+EITHER_WAY = ("bound", "bound_holds", "moved", "relaxed", "collapsed")
+PROMISED = 0.9  # the share of trials in which the bound should hold
 
 
 def scores(trials: Trials) -> dict[str, Array]:
@@ -21,7 +23,7 @@ def scores(trials: Trials) -> dict[str, Array]:
         reached = trials.get("subband_precision", trials["beam_precision"])
         found |= {"bound": bound, "bound_holds": reached >= bound}
     status = trials["status"]
-    flags = (Status.MOVED, Status.RELAXED, Status.FAILED)
+    flags = (Status.MOVED, Status.RELAXED, Status.COLLAPSED, Status.FAILED)
     return found | {flag.name.lower(): status == flag for flag in flags}
 
 
@@ -44,13 +46,15 @@ def differences(before: Trials, after: Trials, span: tuple[int, int], cell: int)
             "before": float(means[0]),
             "after": float(means[1]),
             "change": f"{change:+.4f} ± {margin:.4f}",
-            "verdict": _verdict(name, change, margin),
+            "verdict": _verdict(name, means[1], change, margin),
         }
 
 
-def _verdict(name: str, change: float, margin: float) -> str:
+def _verdict(name: str, after: float, change: float, margin: float) -> str:
     if abs(change) <= margin:
         return ""
-    if name in ("bound", "bound_holds", "moved", "relaxed"):  # neither way is better by itself
+    if not np.isfinite(after) or (name == "bound_holds" and change < 0 and after < PROMISED):
+        return "WORSE"
+    if name in EITHER_WAY:
         return "higher" if change > 0 else "lower"
     return "better" if (change < 0) == (name in LOWER_IS_BETTER) else "WORSE"

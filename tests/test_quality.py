@@ -44,6 +44,13 @@ def test_half_the_error_is_3_db_better_and_failures_are_worse():
     assert rows["failed"]["verdict"] == "WORSE"
 
 
+@pytest.mark.parametrize(("reached", "score"), [(0.4, "bound_holds"), (np.nan, "beam_precision")])
+def test_a_bound_that_no_longer_holds_is_worse_and_so_is_a_nan(reached, score):
+    before = {"beam_precision": np.full((12, 4), 0.6), "precision_bound": np.full((12, 4), 0.5)}
+    rows = compared(before, before | {"beam_precision": np.full((12, 4), reached)})
+    assert rows[score]["verdict"] == "WORSE"
+
+
 def test_an_unknown_case_is_refused_with_the_known_ones(capsys):
     assert main(["--cases", "paper,papr"]) == 2
     errors = capsys.readouterr().err
