@@ -31,7 +31,7 @@ def _gpus() -> list[torch.device]:
 @cache
 def _faults(*gpus: torch.device) -> dict[torch.device, str]:
     """Tried in a process that then ends, since a GPU may admit only one, which is the worker."""
-    if not gpus or torch.cuda.is_initialized():  # type: ignore[no-untyped-call]
+    if not gpus or torch.cuda.is_initialized():
         found = {str(gpu): gpu_probe.fault_of(gpu) for gpu in gpus}
     else:
         command = [sys.executable, "-P", gpu_probe.__file__, *map(str, gpus)]
