@@ -24,6 +24,7 @@ from tests.seeds import generator
 ROOT = Path(__file__).parent.parent
 CPU = torch.device("cpu")
 CCM = [sys.executable, "-m", "ccm_torch"]
+HALF = {"panel": "4x2", "ports": 4}
 
 
 def rayleigh(trials, rows, antennas, seed=0):
@@ -62,6 +63,11 @@ def two_delays(trials, subcarriers=10, rows=1, seed=0):
     first, second = (few_paths(trials, rows, seed + k)[:, None] for k in range(2))
     turns = torch.exp(-2j * np.pi * 1.3 * torch.arange(subcarriers).double() / subcarriers)
     return (first + second * turns[:, None, None]) / 2**0.5
+
+
+def halved(channels):
+    """The left half of the panel, for `HALF`. Chains take half the time on it."""
+    return 2**0.5 * channels.unflatten(-1, (2, 8, 2))[..., :4, :].flatten(-3)
 
 
 def study(channels, axes="trial,ue,antenna", **settings):

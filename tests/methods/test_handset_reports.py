@@ -7,15 +7,15 @@ from ccm_torch.core.linalg import polar_factor, squared_norm
 from ccm_torch.methods.inference.evidence import Evidence
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.handset import Handset
-from ccm_torch.nr.panel import Panel
+from ccm_torch.nr.panel import port_layout
 from ccm_torch.nr.sectors import best_sector
 from tests.margins import assert_mean
-from tests.support import CPU, few_paths, precision, rayleigh, start, study
+from tests.support import CPU, HALF, few_paths, halved, precision, rayleigh, start, study
 
 
-def handset(snr_db, max_rank=1, mode=1):
+def handset(snr_db, max_rank=1, mode=1, ports=8):
     return Handset(
-        Panel(2, 2),
+        port_layout(ports),
         CPU,
         max_rank=max_rank,
         mode=mode,
@@ -65,26 +65,28 @@ def test_an_open_end_pulls_a_gain_only_from_its_wrong_side():
 
 
 def test_a_log_of_rank_2_reports_gives_the_beam_or_is_skipped_and_counted(ccm):
-    channel = few_paths(8, rows=2) * torch.tensor([1.2, 0.7])[:, None]
+    channel = halved(few_paths(8, rows=2)) * torch.tensor([1.2, 0.7])[:, None]
     pilots = (
-        best_sector(channel, first_pilots())[:, None]
-        + 0.3 * rayleigh(160, 32, 8).view(8, 20, 32, 8) * 16
+        best_sector(channel, first_pilots("4x2", 4))[:, None]
+        + 0.3 * rayleigh(160, 16, 4).view(8, 20, 16, 4) * 8
     )
     pilots = polar_factor(pilots.flatten(0, 1))
-    pmi, cqi, ri = handset(33, 2).report((channel.repeat_interleave(20, 0) @ pilots)[:, None])
+    pmi, cqi, ri = handset(33, 2, ports=4).report(
+        (channel.repeat_interleave(20, 0) @ pilots)[:, None]
+    )
     arrays = {"pmi": pmi, "cqi_index": cqi, "ri": ri}
     np.savez(
         "log.npz",
-        Q=pilots.view(8, 20, 32, 8),
+        Q=pilots.view(8, 20, 16, 4),
         **{name: x.view(8, 20) for name, x in arrays.items()},
     )
     command = ["estimate", "log.npz", "--cqi-table", 2, "--ue-antennas", 2, "--out", "c.npz"]
     assert_mean(ri.view(8, 20) == 2, typically=0.99, above=0.86)
     assert ccm(*command)[0] == 0
     gains = squared_norm(channel @ torch.from_numpy(np.load("c.npz")["beam"])[..., None])
-    assert_mean(gains / torch.linalg.matrix_norm(channel, 2).square(), typically=0.89, above=0.74)
+    assert_mean(gains / torch.linalg.matrix_norm(channel, 2).square(), typically=0.92, above=0.8)
     short = {name: x.view(8, 20)[:, :3] for name, x in arrays.items()}
-    np.savez("log.npz", Q=pilots.view(8, 20, 32, 8)[:, :3], **short)
+    np.savez("log.npz", Q=pilots.view(8, 20, 16, 4)[:, :3], **short)
     unusable = ((short["ri"] == 2) | (short["cqi_index"] == 15)).sum()
     assert f"{unusable} of 24 reports were skipped" in ccm(*command, "--method", "cqi-only")[2]
 
@@ -93,21 +95,20 @@ def test_a_log_of_rank_2_reports_gives_the_beam_or_is_skipped_and_counted(ccm):
 @pytest.mark.parametrize(
     ("method", "typically", "least"),
     [
-        ("posterior", 1.1, 0.83),
-        ("tracker", 1.06, 0.79),
-        ("baseline", 0.84, 0.68),
-        ("cutting-plane", 0.57, 0.24),
+        ("posterior", 1.03, 0.87),
+        ("tracker", 1.03, 0.87),
+        ("baseline", 0.91, 0.77),
+        ("cutting-plane", 0.79, 0.4),
     ],
 )
 def test_every_method_nears_the_best_beam_of_its_sector_with_a_ue_of_rank_4(
     method, typically, least
 ):
     """The centre skips the reports of higher rank, which are most."""
-    channel = few_paths(8, rows=4) * torch.tensor([1, 0.4, 0.3, 0.3])[:, None]
-    settings = {"cqi_table": 2, "max_rank": 4, "data_snr_db": 35, "rounds": 8}
-    settings |= {"chains": 6} if method in ("posterior", "tracker") else {}
+    channel = halved(few_paths(8, rows=4)) * torch.tensor([1, 0.4, 0.3, 0.3])[:, None]
+    settings = {"cqi_table": 2, "max_rank": 4, "data_snr_db": 35, "rounds": 8} | HALF
     results = study(channel, methods=method, **settings)[method]
-    inside, whole = channel @ best_sector(channel, first_pilots()), channel
+    inside, whole = channel @ best_sector(channel, first_pilots("4x2", 4)), channel
     best = (torch.linalg.matrix_norm(inside, 2) / torch.linalg.matrix_norm(whole, 2)).square()
     assert not (results["status"] == Status.FAILED).any()
     assert_mean(results["beam_precision"][:, -1] / best.numpy(), typically=typically, above=least)

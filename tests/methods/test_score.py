@@ -23,7 +23,18 @@ from ccm_torch.nr.handset import Handset
 from ccm_torch.nr.panel import Panel
 from tests.margins import assert_mean
 from tests.seeds import generator
-from tests.support import CPU, few_paths, play, rayleigh, record, start, study, walking
+from tests.support import (
+    CPU,
+    HALF,
+    few_paths,
+    halved,
+    play,
+    rayleigh,
+    record,
+    start,
+    study,
+    walking,
+)
 
 
 def estimated(ccm, log, *flags):
@@ -34,7 +45,7 @@ def estimated(ccm, log, *flags):
 
 @cache
 def correct_log():
-    return record("posterior", few_paths(10), 20)
+    return record("posterior", halved(few_paths(10)), 20, ports=4)
 
 
 def correct_and_shuffled(ccm, method):
@@ -43,7 +54,7 @@ def correct_and_shuffled(ccm, method):
     doubted = (found["status_by_round"] != Status.SOLVED).any(1)
     assert doubted.any() or not errors
     assert_mean(doubted, typically=0, below=0.35)
-    assert_mean(found["precision_bound"], typically=0.98, above=0.8)
+    assert_mean(found["precision_bound"], typically=0.98, above=0.7)
     log["Q"] = np.stack([generator(k).permutation(q) for k, q in enumerate(log["Q"])])
     return estimated(ccm, log, "--method", method)
 
@@ -112,10 +123,10 @@ def test_the_tracker_too_promises_little_of_a_shuffled_log(ccm):
 
 
 def test_the_tracker_promises_next_to_nothing_where_every_round_has_a_new_channel():
-    track = few_paths(25 * 25).view(25, 25, 1, 32)
-    found = study(track, "trial,round,ue,antenna", methods="tracker")["tracker"]
+    track = halved(few_paths(25 * 25)).view(25, 25, 1, 16)
+    found = study(track, "trial,round,ue,antenna", methods="tracker", **HALF)["tracker"]
     flagged = found["status"] == Status.MOVED
-    assert_mean(found["precision_bound"][:, 12:], typically=0.05, below=0.22)
+    assert_mean(found["precision_bound"][:, 12:], typically=0.01, below=0.12)
     assert not found["precision_bound"][flagged].any()
 
 
@@ -128,12 +139,12 @@ def test_few_ports_or_chains_seldom_pass_for_motion(settings, typically, most):
 
 
 def test_the_tracker_notices_a_sudden_change_from_reports_of_rank_2():
-    channel = few_paths(12, rows=2)
+    channel = halved(few_paths(12, rows=2))
     track = np.stack([channel] * 20 + [channel.roll(1, 0)] * 8, 1)
-    handsets = {"max_rank": 2, "data_snr_db": 30}
+    handsets = {"max_rank": 2, "data_snr_db": 30} | HALF
     found = study(track, "trial,round,ue,antenna", methods="tracker", **handsets)["tracker"]
     bound = found["precision_bound"]
-    assert_mean(bound[:, 18:19] - bound[:, -3:], typically=0.56, above=0.13)
+    assert_mean(bound[:, 18:19] - bound[:, -3:], typically=0.65, above=0.13)
 
 
 def test_a_wrong_history_costs_a_log_little_even_without_a_best_sector(ccm):

@@ -16,7 +16,7 @@ from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.sectors import best_sector
 from ccm_torch.nr.subbands import SubbandHandset
 from tests.margins import assert_mean
-from tests.support import CPU, rayleigh, start, study, two_delays, walking
+from tests.support import CPU, HALF, halved, rayleigh, start, study, two_delays, walking
 
 AXES = "trial,subcarrier,ue,antenna"
 FIELD = {"subbands": 5, "cqi_table": 2, "snr_db": 20, "data_snr_db": 30}
@@ -74,13 +74,15 @@ def test_posterior_passes_the_rivals_in_13_subbands_and_keeps_its_bound():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_tracker_follows_walkers_in_each_subband():
-    near, far = (walking(12, 25, seed=seed)[:, :, None] for seed in (0, 1))
+    near, far = (halved(walking(12, 25, seed=seed))[:, :, None] for seed in (0, 1))
     track = near + far * torch.exp(-0.8j * torch.arange(5).repeat_interleave(2) * 2)[:, None, None]
     axes, late = "trial,round,subcarrier,ue,antenna", np.s_[:, 16:]
-    ours = study(track, axes, methods="tracker", **FIELD)["tracker"]
-    single = study(track, axes, methods="tracker", **FIELD, subband_reports=False)["tracker"]
+    ours = study(track, axes, methods="tracker", **HALF, **FIELD)["tracker"]
+    single = study(track, axes, methods="tracker", **HALF, **FIELD, subband_reports=False)[
+        "tracker"
+    ]
     reached = ours["subband_precision"]
-    assert_mean((reached - single["subband_precision"])[late], typically=0.22, above=0.05)
+    assert_mean((reached - single["subband_precision"])[late], typically=0.27, above=0.05)
     assert_mean((reached >= ours["precision_bound"])[late], typically=0.99, above=0.85)
 
 
@@ -237,13 +239,13 @@ def test_a_full_window_keeps_the_first_reports_and_the_newest(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_posterior_withdraws_its_bound_for_walkers():
-    near, far = (walking(24, 25, seed=seed)[:, :, None] for seed in (0, 1))
+    near, far = (halved(walking(24, 25, seed=seed))[:, :, None] for seed in (0, 1))
     track = near + far * torch.exp(-1.6j * torch.arange(5))[:, None, None]
-    found = study(track, "trial,round,subcarrier,ue,antenna", methods="posterior", **FIELD)
+    found = study(track, "trial,round,subcarrier,ue,antenna", methods="posterior", **HALF, **FIELD)
     own = found["posterior"]
-    assert_mean(own["status"][:, -1] == Status.MOVED, typically=0.82, above=0.43)
+    assert_mean(own["status"][:, -1] == Status.MOVED, typically=0.99, above=0.7)
     holds = own["subband_precision"] >= own["precision_bound"]
-    assert_mean(holds[:, 12:], typically=0.9, above=0.71)
+    assert_mean(holds[:, 12:], typically=0.99, above=0.85)
 
 
 def test_the_second_report_does_not_lead_the_beam_astray():

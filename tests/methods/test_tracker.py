@@ -10,7 +10,19 @@ from ccm_torch.methods.tracker.long_term import AngularForm
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.panel import Panel
 from tests.margins import assert_mean
-from tests.support import CPU, few_paths, play, precision, rayleigh, record, start, study, walking
+from tests.support import (
+    CPU,
+    HALF,
+    few_paths,
+    halved,
+    play,
+    precision,
+    rayleigh,
+    record,
+    start,
+    study,
+    walking,
+)
 
 MOVING = "trial,round,ue,antenna"
 FIELD = {"snr_db": 20, "cqi_step_db": 2}
@@ -43,34 +55,36 @@ def test_a_history_shortens_the_start():
 
 
 def test_a_standing_user_in_diffuse_scatter_is_served_almost_as_by_posterior_and_bounded():
-    channel = few_paths(8, rows=2) + 0.3 * rayleigh(8, 2, 32)
-    results = study(channel, methods="tracker,posterior", rounds=24, **FIELD)
+    channel = halved(few_paths(20, rows=2)) + 0.3 * rayleigh(20, 2, 16)
+    results = study(channel, methods="tracker,posterior", rounds=24, **HALF, **FIELD)
     ours, theirs = (results[name]["beam_precision"][:, 19:] for name in results)
-    assert_mean(ours - theirs, typically=-0.01, above=-0.03)
+    assert_mean(ours - theirs, typically=-0.016, above=-0.03)
     assert_mean(ours >= results["tracker"]["precision_bound"][:, 19:], typically=0.99, above=0.8)
 
 
 def test_a_user_too_fast_to_follow_is_served_nearly_as_by_baseline_and_told_so():
-    results = study(walking(24, 31, turn=6.0), MOVING, methods="tracker,baseline", **FIELD)
+    results = study(
+        halved(walking(24, 31, turn=6.0)), MOVING, methods="tracker,baseline", **HALF, **FIELD
+    )
     ours, theirs = (results[name]["beam_precision"][:, 14:].mean(1) for name in results)
     assert_mean(ours - theirs, typically=-0.02, above=-0.1)
-    assert_mean(ours, typically=0.27, above=0.17)  # a random beam has 0.03
-    assert_mean(results["tracker"]["predicted_precision"][:, 14:], typically=0.45, below=0.65)
+    assert_mean(ours, typically=0.36, above=0.22)  # a random beam has 0.06
+    assert_mean(results["tracker"]["predicted_precision"][:, 14:], typically=0.29, below=0.5)
 
 
 def test_it_recovers_from_a_swap():
-    track = walking(8, 56, turn=0.1)
+    track = halved(walking(20, 56, turn=0.1))
     track[:, 30:] = track.roll(1, 0)[:, 30:]
-    reached = study(track, MOVING, methods="tracker", **FIELD)["tracker"]["beam_precision"]
-    assert_mean(reached[:, 30], typically=0.09, below=0.31)
+    reached = study(track, MOVING, methods="tracker", **HALF, **FIELD)["tracker"]["beam_precision"]
+    assert_mean(reached[:, 30], typically=0.16, below=0.31)
     assert_mean(
         reached[:, 50:].mean(1) - np.roll(reached[:, 22:28].mean(1), 1), typically=0, above=-0.07
     )
 
 
 def test_it_predicts_on_through_lost_reports():
-    track = walking(48, 32)
-    loop, user = start("tracker", track[:, 0], chains=8, **FIELD)
+    track = halved(walking(48, 32))
+    loop, user = start("tracker", track[:, 0], **HALF, **FIELD)
     estimates = [
         loop.step(
             Feedback(
@@ -83,7 +97,7 @@ def test_it_predicts_on_through_lost_reports():
     assert (bridged.status == Status.NO_REPORT).all()
     gain = precision(track[:, 30], bridged) - precision(track[:, 30], last)
     assert_mean(gain, typically=0.14, above=0.02)
-    assert_mean(last.predicted_precision - bridged.predicted_precision, typically=0.24, above=0.03)
+    assert_mean(last.predicted_precision - bridged.predicted_precision, typically=0.21, above=0.03)
 
 
 @pytest.mark.filterwarnings("ignore:.*channel has moved")
@@ -91,14 +105,16 @@ def test_it_predicts_on_through_lost_reports():
 def test_a_method_for_fixed_channels_says_when_they_move(method, rounds):
     bounds = method == "posterior"
     with pytest.warns(UserWarning) as caught:
-        moving = study(walking(12, rounds + 1), MOVING, methods=method)[method]
+        moving = study(halved(walking(12, rounds + 1)), MOVING, methods=method, **HALF)[method]
     assert any("channel has moved" in str(one.message) for one in caught)
     flagged = moving["status"] == Status.MOVED
     assert_mean(flagged[:, -1], typically=0.98, above=0.54)
     assert ("precision_bound" in moving) == bounds
     if bounds:
         np.testing.assert_array_equal(moving["precision_bound"] == 0, flagged)
-    still = study(walking(12, 1)[:, 0], methods=method, rounds=rounds, **FIELD)[method]
+    still = study(halved(walking(12, 1))[:, 0], methods=method, rounds=rounds, **HALF, **FIELD)[
+        method
+    ]
     assert_mean((still["status"] != Status.SOLVED).any(1), typically=0, below=0.3)
 
 

@@ -20,6 +20,7 @@ from tests.support import (
     CPU,
     ROOT,
     few_paths,
+    halved,
     play,
     precision,
     rayleigh,
@@ -209,14 +210,14 @@ def test_stations_and_logs_name_an_idle_setting_too(ccm):
 
 
 def test_a_log_of_the_papers_pilots_is_flagged_only_if_it_is_wrong(ccm):
-    log, flagged = record("cutting-plane", few_paths(8, rows=2), 25), []
+    log, flagged = record("cutting-plane", halved(few_paths(14, rows=2)), 25, ports=4), []
     for shift in (0, 1):
         reports = {name: log[name][:, :24] for name in ("pmi", "cqi")}
         np.savez("log.npz", Q=log["Q"][:, shift:][:, :24], **reports)
         errors = ccm("estimate", "log.npz", "--out", "c.npz")[2]
         flagged.append(np.load("c.npz")["status_by_round"][:, 20:] == Status.MOVED)
         assert errors or not flagged[-1][:, -1].any()
-    assert_mean(flagged[0].any(1), typically=0.1, below=0.65)
+    assert_mean(flagged[0].any(1), typically=0.17, below=0.65)
     assert_mean(flagged[1], typically=1, above=0.65)
 
 

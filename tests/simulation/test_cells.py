@@ -9,7 +9,7 @@ from ccm_torch import BaseStation, InputError, first_pilots, run_study, type1_co
 from ccm_torch.methods.precoding import cell_precoder
 from ccm_torch.studies import curves
 from tests.margins import assert_mean
-from tests.support import few_paths, study
+from tests.support import HALF, few_paths, halved, study
 
 SNR = 10**1.5
 
@@ -63,15 +63,15 @@ def test_leakage_beams_solve_their_eigenproblem_whatever_each_users_scale():
 
 
 def test_a_designed_shared_pilot_beats_a_random_one_and_counts_once():
-    np.save("h.npy", few_paths(96).numpy())
+    np.save("h.npy", halved(few_paths(128)).numpy())
     sweep = {"shared_design": ["joint", "random"]}
     settings = {"methods": "posterior", "cell_users": 4, "shared_pilots": True, "rounds": 8}
-    results = run_study(channels="h.npy", sweep=sweep, workers=1, **settings)
+    results = run_study(channels="h.npy", sweep=sweep, workers=1, **HALF, **settings)
     joint, random = (curve["sum_rate"][::4, 2:] for curve in results.trials.values())
     assert_mean(joint - random, typically=1.04, above=0.2)
     joint, random = (curve["beam_precision"][:, 2:] for curve in results.trials.values())
-    assert_mean((joint - random).reshape(24, -1), typically=0.06, above=0)
-    assert results.summary[7]["pilot_ports"] == 8 * 8
+    assert_mean((joint - random).reshape(32, -1), typically=0.03, above=0)
+    assert results.summary[7]["pilot_ports"] == 8 * 4
 
 
 def test_blocks_and_their_halves_keep_cells_whole(monkeypatch):
