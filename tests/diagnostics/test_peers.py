@@ -1,4 +1,5 @@
 import pytest
+import scs
 
 from ccm_torch.diagnostics import peers, throughput
 from ccm_torch.diagnostics.problems import Sample
@@ -9,6 +10,10 @@ from tests.support import CPU
 
 def test_every_peer_solves_the_same_problem(monkeypatch):
     monkeypatch.setattr(peers, "in_fresh_process", lambda solver, sample: solver(sample))
+    # At its default tolerance SCS stops up to some percent from the centre.
+    solve = scs.SCS.__init__
+    tight = {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 200_000}
+    monkeypatch.setattr(scs.SCS, "__init__", lambda *a, **given: solve(*a, **given | tight))
     rows = list(peers.compare_with_peers(Sample.draw(2, 2, 6, Panel(2, 1)), CPU))
     assert len(rows) == 6 and all(row["relative_error"] < 1e-2 for row in rows)
 
