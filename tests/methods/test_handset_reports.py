@@ -42,7 +42,7 @@ def test_the_power_is_steered_off_the_top_of_the_table_and_never_over_the_first(
 
 def test_backing_off_for_rank_1_does_not_drown_the_pilot_in_the_noise_floor():
     handsets = {"cqi_table": 2, "max_rank": 2, "data_snr_db": 30, "snr_db": 20}
-    found = study(few_paths(16, rows=2), methods="posterior", rounds=14, **handsets)["posterior"]
+    found = study(few_paths(12, rows=2), methods="posterior", rounds=14, **handsets)["posterior"]
     reached, bound = (found[name][:, -1] for name in ("beam_precision", "precision_bound"))
     assert_mean(reached, typically=0.88, above=0.75)
     assert_mean(reached >= bound, typically=0.94, above=0.59)

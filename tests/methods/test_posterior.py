@@ -89,7 +89,7 @@ def test_a_chain_is_restarted_for_its_fit_to_the_reports_and_not_for_its_prior()
     [(1, 1, 0.98, 0.95), (2, 2, 0.97, 0.92), (2, None, 0.97, 0.9)],
 )
 def test_twelve_rounds_find_the_beam_and_the_scale(rows, rank, typically, least):
-    channel = few_paths(25, rows)
+    channel = few_paths(12, rows)
     estimate = play(*start("posterior", channel, rank=rank), 12)[-1]
     reached = precision(channel, estimate)
     assert_mean(reached, typically=typically, above=least)

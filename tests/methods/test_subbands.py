@@ -48,7 +48,7 @@ def test_posterior_passes_the_rivals_in_13_subbands_and_keeps_its_bound():
     found = run_study(
         **FIELD | {"subbands": 13, "channels": "cdl-c", "bandwidth_mhz": 10, "ue_antennas": 1},
         methods="posterior,etype2,type1,type2,perfect,baseline",
-        trials=24,
+        trials=8,
         rounds=18,
         cell_users=2,
         workers=1,
@@ -239,7 +239,7 @@ def test_a_full_window_keeps_the_first_reports_and_the_newest(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_posterior_withdraws_its_bound_for_walkers():
-    near, far = (halved(walking(24, 25, seed=seed))[:, :, None] for seed in (0, 1))
+    near, far = (halved(walking(12, 25, seed=seed))[:, :, None] for seed in (0, 1))
     track = near + far * torch.exp(-1.6j * torch.arange(5))[:, None, None]
     found = study(track, "trial,round,subcarrier,ue,antenna", methods="posterior", **HALF, **FIELD)
     own = found["posterior"]

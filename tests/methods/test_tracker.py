@@ -55,7 +55,7 @@ def test_a_history_shortens_the_start():
 
 
 def test_a_standing_user_in_diffuse_scatter_is_served_almost_as_by_posterior_and_bounded():
-    channel = halved(few_paths(20, rows=2)) + 0.3 * rayleigh(20, 2, 16)
+    channel = halved(few_paths(28, rows=2)) + 0.3 * rayleigh(28, 2, 16)
     results = study(channel, methods="tracker,posterior", rounds=24, **HALF, **FIELD)
     ours, theirs = (results[name]["beam_precision"][:, 19:] for name in results)
     assert_mean(ours - theirs, typically=-0.016, above=-0.03)
@@ -73,10 +73,10 @@ def test_a_user_too_fast_to_follow_is_served_nearly_as_by_baseline_and_told_so()
 
 
 def test_it_recovers_from_a_swap():
-    track = halved(walking(20, 56, turn=0.1))
+    track = halved(walking(32, 56, turn=0.1))
     track[:, 30:] = track.roll(1, 0)[:, 30:]
     reached = study(track, MOVING, methods="tracker", **HALF, **FIELD)["tracker"]["beam_precision"]
-    assert_mean(reached[:, 30], typically=0.16, below=0.31)
+    assert_mean(reached[:, 30], typically=0.17, below=0.31)
     assert_mean(
         reached[:, 50:].mean(1) - np.roll(reached[:, 22:28].mean(1), 1), typically=0, above=-0.07
     )

@@ -210,7 +210,7 @@ def test_stations_and_logs_name_an_idle_setting_too(ccm):
 
 
 def test_a_log_of_the_papers_pilots_is_flagged_only_if_it_is_wrong(ccm):
-    log, flagged = record("cutting-plane", halved(few_paths(14, rows=2)), 25, ports=4), []
+    log, flagged = record("cutting-plane", halved(few_paths(16, rows=2)), 25, ports=4), []
     for shift in (0, 1):
         reports = {name: log[name][:, :24] for name in ("pmi", "cqi")}
         np.savez("log.npz", Q=log["Q"][:, shift:][:, :24], **reports)

@@ -89,14 +89,15 @@ def test_exact_reports_that_leave_next_to_no_room_are_not_relaxed():
 
 
 def test_a_noisy_log_at_fixed_power_keeps_its_beam_and_a_low_b_is_named(ccm, exact_steps):
-    channel = few_paths(12, rows=2)
-    np.savez("log.npz", **record("posterior", channel, 20, cqi_step_db=2))
+    channel = few_paths(16, rows=2)
+    np.savez("log.npz", **(log := record("posterior", channel, 20, cqi_step_db=2)))
     command = ["estimate", "log.npz", "--method", "cutting-plane", "--cqi-step-db", 2]
     status, _, errors = ccm(*command, "--out", "c.npz")
     beams = type("Found", (), {"beam": torch.from_numpy(np.load("c.npz")["beam"])})
     assert status == 0 and "a trace over b" not in errors
     assert_mean(precision(channel, beams), typically=0.9, above=0.8)
     assert all(exact_steps)
+    np.savez("log.npz", **{name: values[:4] for name, values in log.items()})
     assert "a trace over b" in ccm(*command, "--trace-bound", 0.4, "--out", "low.npz")[2]
 
 

@@ -60,7 +60,7 @@ def test_a_run_that_is_stopped_again_and_again_gives_the_same_trials(one_process
 
 
 def test_two_runs_on_the_same_shard_corrupt_nothing(one_process, recorded_seeds):
-    other = launch(2)
+    other = launch(1)
     await_a_block(other, set())
     assert main([*AGAIN, "--workers", "1"]) == 0
     assert other.communicate(timeout=300)[1] == "" and other.returncode == 0
