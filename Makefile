@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/installed
 SITE := ccm_torch/methods/default_site.toml
 
-.PHONY: fig2 figures ship site test test-slurm quality lint bench
+.PHONY: fig2 figures ship site test test-slurm test-quality quality lint bench
 
 fig2: $(READY)
 	$(BIN)/python -m ccm_torch.experiments.fig2 $(FLAGS)
@@ -35,6 +35,9 @@ test: $(READY)
 
 test-slurm: $(READY)
 	$(BIN)/python -m pytest -m slurm
+
+test-quality: $(READY)
+	$(BIN)/python -m pytest -n 2 -m quality
 
 # Two commits on paired trials: make quality FLAGS="--base HEAD~1 --cases 'paper*'"
 quality: $(READY)

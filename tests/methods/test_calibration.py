@@ -89,6 +89,7 @@ def test_the_truth_ranks_uniformly_among_chains_that_have_mixed(
     assert uniformity(*ranks_of_the_truth(monkeypatch, rows, site, sharpening)) > BY_CHANCE
 
 
+@pytest.mark.quality
 @models
 def test_the_chains_of_a_real_round_lag_little(monkeypatch, rows, site, sharpening):
     """Uniform ranks have a mean of 1/2, and lie at an end in 2 cases of 9."""

@@ -40,6 +40,7 @@ def test_the_power_is_steered_off_the_top_of_the_table_and_never_over_the_first(
     assert_mean(precision(channel, estimate), typically=0.97, above=0.87)
 
 
+@pytest.mark.quality
 def test_backing_off_for_rank_1_does_not_drown_the_pilot_in_the_noise_floor():
     handsets = {"cqi_table": 2, "max_rank": 2, "data_snr_db": 30, "snr_db": 20}
     found = study(few_paths(12, rows=2), methods="posterior", rounds=14, **handsets)["posterior"]

@@ -130,6 +130,7 @@ def test_the_tracker_promises_next_to_nothing_where_every_round_has_a_new_channe
     assert not found["precision_bound"][flagged].any()
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize(
     ("settings", "typically", "most"), [({"ports": 2}, 0, 0.18), ({"chains": 4}, 0.12, 0.46)]
 )
@@ -147,6 +148,7 @@ def test_the_tracker_notices_a_sudden_change_from_reports_of_rank_2():
     assert_mean(bound[:, 18:19] - bound[:, -3:], typically=0.65, above=0.13)
 
 
+@pytest.mark.quality
 def test_a_wrong_history_costs_a_log_little_even_without_a_best_sector(ccm):
     track = walking(25, 200)
     rows, channel = track[:, 40:].flatten(1, 2), track[:, 0]
@@ -179,6 +181,7 @@ def test_the_fewest_chains_still_tell_a_history_from_another_users():
     assert_mean(own[0].estimator.trust - wrong[0].estimator.trust, typically=0.6, above=0.33)
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize("bandwidth_mhz", [0, 10])
 def test_the_bound_holds_behind_random_pilots_and_is_still_of_use(bandwidth_mhz):
     random = {"cell_users": 1, "shared_pilots": True, "shared_design": "random"}

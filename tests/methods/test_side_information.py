@@ -49,6 +49,7 @@ def test_a_drawn_uplink_history_points_at_the_user():
     assert results.summary[0]["feedback_bits"] == 0
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize(
     ("noise", "rounds", "least"), [({}, 1, -0.005), ({"ceq_db": -5}, 12, -0.04)]
 )
@@ -58,6 +59,7 @@ def test_it_is_not_behind_the_baseline_where_little_is_known(noise, rounds, leas
     assert_mean(ours - theirs, typically=0, above=least)
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize("channels", ["umi", "rayleigh"])
 def test_the_bound_holds_where_the_mean_prediction_would_not(channels):
     settings = {"methods": "posterior", "rounds": 12, "trials": 25, "seed": 3, "workers": 1}

@@ -248,6 +248,7 @@ def test_posterior_withdraws_its_bound_for_walkers():
     assert_mean(holds[:, 12:], typically=0.99, above=0.85)
 
 
+@pytest.mark.quality
 def test_the_second_report_does_not_lead_the_beam_astray():
     found = run_study(
         **FIELD, bandwidth_mhz=10, methods="posterior", trials=50, rounds=3, workers=1

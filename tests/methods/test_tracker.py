@@ -54,6 +54,7 @@ def test_a_history_shortens_the_start():
     assert_mean(gain[:, 3:], typically=0.15, above=0.04)
 
 
+@pytest.mark.quality
 def test_a_standing_user_in_diffuse_scatter_is_served_almost_as_by_posterior_and_bounded():
     channel = halved(few_paths(28, rows=2)) + 0.3 * rayleigh(28, 2, 16)
     results = study(channel, methods="tracker,posterior", rounds=24, **HALF, **FIELD)
@@ -62,6 +63,7 @@ def test_a_standing_user_in_diffuse_scatter_is_served_almost_as_by_posterior_and
     assert_mean(ours >= results["tracker"]["precision_bound"][:, 19:], typically=0.99, above=0.8)
 
 
+@pytest.mark.quality
 def test_a_user_too_fast_to_follow_is_served_nearly_as_by_baseline_and_told_so():
     results = study(
         halved(walking(24, 31, turn=6.0)), MOVING, methods="tracker,baseline", **HALF, **FIELD

@@ -209,6 +209,7 @@ def test_stations_and_logs_name_an_idle_setting_too(ccm):
     assert "--known-trace has no effect" in errors
 
 
+@pytest.mark.quality
 def test_a_log_of_the_papers_pilots_is_flagged_only_if_it_is_wrong(ccm):
     log, flagged = record("cutting-plane", halved(few_paths(16, rows=2)), 25, ports=4), []
     for shift in (0, 1):

@@ -62,7 +62,8 @@ def test_leakage_beams_solve_their_eigenproblem_whatever_each_users_scale():
         assert abs(best.conj() @ found[:, user]) == pytest.approx(np.linalg.norm(best))
 
 
-def test_a_designed_shared_pilot_beats_a_random_one_and_counts_once():
+@pytest.mark.quality
+def test_a_designed_shared_pilot_beats_a_random_one():
     np.save("h.npy", halved(few_paths(128)).numpy())
     sweep = {"shared_design": ["joint", "random"]}
     settings = {"methods": "posterior", "cell_users": 4, "shared_pilots": True, "rounds": 8}
@@ -71,7 +72,13 @@ def test_a_designed_shared_pilot_beats_a_random_one_and_counts_once():
     assert_mean(joint - random, typically=1.04, above=0.2)
     joint, random = (curve["beam_precision"][:, 2:] for curve in results.trials.values())
     assert_mean((joint - random).reshape(32, -1), typically=0.03, above=0)
-    assert results.summary[7]["pilot_ports"] == 8 * 4
+
+
+@pytest.mark.parametrize(("shared", "ports"), [(True, 4), (False, 16)])
+def test_a_shared_pilot_counts_once(shared, ports):
+    settings = {"methods": "baseline", "cell_users": 4, "shared_pilots": shared, "rounds": 2}
+    results = run_study(channels="rayleigh", trials=4, workers=1, **HALF, **settings)
+    assert results.summary[1]["pilot_ports"] == 2 * ports
 
 
 def test_blocks_and_their_halves_keep_cells_whole(monkeypatch):
