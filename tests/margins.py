@@ -1,7 +1,8 @@
 """Statistical checks. Each states its effect, and has its limit 4 standard errors or more away.
 
 To see the margins, run the tests at several CCM_TEST_SEED with CCM_TEST_MARGINS naming a file,
-and then `python -m tests.margins FILE`.
+and then `python -m tests.margins FILE`. A standard error understates the risk from a rare trial
+that is far off, so it also gives the share of failures among runs resampled from the trials.
 """
 
 import json
@@ -14,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 LEAST_MARGIN = 4
+RESAMPLED, MOST_FAILURES = 200_000, 1e-4
 
 
 def assert_mean(values, *, typically, above=-math.inf, below=math.inf):
@@ -36,8 +38,11 @@ def show_margins(log):
         pooled = np.concatenate(found)
         mean, error = pooled.mean(), pooled.std(ddof=1) / len(found[0]) ** 0.5
         margin = min(mean - above, below - mean) / error if error else math.inf
-        verdict = "NARROW" if margin < LEAST_MARGIN else "ok"
-        print(f"{verdict:7}{margin:7.1f} errors  {mean:.3f} (stated {typically})  {place}")
+        means = np.random.default_rng(0).choice(pooled, (RESAMPLED, len(found[0]))).mean(1)
+        failures = np.mean((means <= above) | (means >= below))
+        verdict = "NARROW" if margin < LEAST_MARGIN or failures > MOST_FAILURES else "ok"
+        figures = f"{margin:7.1f} errors  {failures:.0e} fail  {mean:.3f} (stated {typically})"
+        print(f"{verdict:7}{figures}  {place}")
 
 
 if __name__ == "__main__":

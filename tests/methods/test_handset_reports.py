@@ -66,7 +66,9 @@ def test_an_open_end_pulls_a_gain_only_from_its_wrong_side():
 
 
 def test_a_log_of_rank_2_reports_gives_the_beam_or_is_skipped_and_counted(ccm):
-    channel = halved(few_paths(8, rows=2)) * torch.tensor([1.2, 0.7])[:, None]
+    # Orthogonal rows, as a UE whose antennas happen to see the same reports rank 1.
+    rows = polar_factor(halved(few_paths(8, rows=2)).mH).mH
+    channel = rows * torch.tensor([1.0, 0.45])[:, None]
     pilots = (
         best_sector(channel, first_pilots("4x2", 4))[:, None]
         + 0.3 * rayleigh(160, 16, 4).view(8, 20, 16, 4) * 8
@@ -82,7 +84,7 @@ def test_a_log_of_rank_2_reports_gives_the_beam_or_is_skipped_and_counted(ccm):
         **{name: x.view(8, 20) for name, x in arrays.items()},
     )
     command = ["estimate", "log.npz", "--cqi-table", 2, "--ue-antennas", 2, "--out", "c.npz"]
-    assert_mean(ri.view(8, 20) == 2, typically=0.99, above=0.86)
+    assert_mean(ri.view(8, 20) == 2, typically=1, above=0.9)
     assert ccm(*command)[0] == 0
     gains = squared_norm(channel @ torch.from_numpy(np.load("c.npz")["beam"])[..., None])
     assert_mean(gains / torch.linalg.matrix_norm(channel, 2).square(), typically=0.92, above=0.8)
