@@ -15,7 +15,7 @@ from ccm_torch.solver.verdicts import FAINTEST_REPORTS, ROUNDING, proves_empty, 
 HEAVIEST_FAST = 100.0  # single precision cannot balance barriers whose ω is over this
 HEAVIEST_COLD = 10.0
 NEAR = 0.9  # a KKT residual under this follows a full step
-WARM_STEPS, COLD_STEPS = 20, 100
+WARM_STEPS, COLD_STEPS = 20, 100  # or as many cold ones as rounds, since each report shortens them
 
 
 def solve_centre(problem: Problem, start: Point, wanted: Tensor | None = None) -> Solution:
@@ -81,7 +81,7 @@ def _safeguard(problem: Problem, start: Point, solution: Solution, wanted: Tenso
         open_ = wanted & (problem.relaxed | ~proves_empty(problem, solution.point))
         if (open_ & solution.failed).any():
             cold = solution.restarted(Point.balanced(problem), open_)
-            solution = attempt_exactly(problem, cold, COLD_STEPS)
+            solution = attempt_exactly(problem, cold, max(COLD_STEPS, problem.probes.shape[1]))
         wanted = wanted & solution.failed & ~problem.relaxed & proves_empty(problem, solution.point)
         if not wanted.any():
             break

@@ -79,6 +79,15 @@ def test_the_safeguard_finishes_what_the_fast_attempt_cannot(monkeypatch):
     assert relative_error(solution.point.covariance, expected) < 1e-4
 
 
+def test_a_long_log_gets_more_cold_steps(monkeypatch):
+    """At 32 antennas, 287 reports can need over 110."""
+    sample = Sample.draw(2, 60, 16, Panel(2, 1))
+    monkeypatch.setattr(centre, "HEAVIEST_COLD", 0)
+    monkeypatch.setattr(centre, "COLD_STEPS", 5)
+    solution = sample.solve(CPU)
+    assert (solution.status == Status.SOLVED).all() and (solution.steps > 5).all()
+
+
 def test_contradictory_reports_are_split_down_the_middle():
     sample = Sample.draw(2, 1, 8, Panel(2, 1))
     pilots, pmi = sample.pilots.repeat(1, 2, 1, 1), sample.pmi.repeat(1, 2)
