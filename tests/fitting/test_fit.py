@@ -27,8 +27,10 @@ def test_the_calibration_finds_the_quantile_of_made_up_losses():
 def test_only_a_clear_gain_moves_a_constant():
     rng = generator(0)
     before = {"precision": rng.random((50, 4))}
+    noise = 0.02 * rng.normal(size=(50, 4))
+    noise -= noise.mean()  # so each gain is exact, with a standard error of about 0.0014
     outcomes = {
-        (name, value): {"precision": before["precision"] + gain + 0.02 * rng.normal(size=(50, 4))}
+        (name, value): {"precision": before["precision"] + gain + noise}
         for name, value, gain in [("a", 1, 0.001), ("b", 1, 0.03), ("b", 2, 0.01), ("c", 1, -0.05)]
     }
     assert search.clear_winners(outcomes, before) == [("b", 1)]

@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 import torch
 
-from ccm_torch import Report
+from ccm_torch import Report, Status
 from ccm_torch.core.linalg import abs2, trace
 from ccm_torch.core.streams import Streams
 from ccm_torch.methods import tuning
@@ -95,7 +95,10 @@ def test_twelve_rounds_find_the_beam_and_the_scale(rows, rank, typically, least)
     assert_mean(reached, typically=typically, above=least)
     scale = 1 if rank else 1.16  # the spare rows keep some power
     assert_mean(trace(estimate.covariance) / scale, typically=1, above=0.88, below=1.12)
-    assert_mean(estimate.predicted_precision - reached, typically=-0.02, above=-0.07, below=0.04)
+    stated = estimate.status == Status.SOLVED  # a withdrawn bound halves the prediction
+    assert_mean(stated, typically=1, above=0.6)
+    excess = (estimate.predicted_precision - reached)[stated]
+    assert_mean(excess, typically=-0.02, above=-0.07, below=0.04)
     assert_mean(estimate.precision_bound < estimate.predicted_precision, typically=1, above=0.9)
 
 

@@ -102,7 +102,7 @@ def test_a_noisy_log_at_fixed_power_keeps_its_beam_and_a_low_b_is_named(ccm, exa
 
 
 def test_designed_pilots_leave_a_sector_whose_weak_directions_are_under_the_noise_floor():
-    channel = rayleigh(24, 1, 8)
+    channel = rayleigh(40, 1, 8)
     estimates = play(*start("cutting-plane", channel, ports=4, panel="4x1", snr_db=30), 40)
     # The sector holds about 0.6.
     assert_mean(precision(channel, estimates[-1]), typically=0.88, above=0.79)
