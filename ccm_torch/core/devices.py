@@ -5,6 +5,7 @@ import subprocess
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 
@@ -15,6 +16,7 @@ from ccm_torch.core.errors import InputError
 from ccm_torch.core.limits import CPU_BLOCK, GPU_BLOCK
 
 CPU = torch.device("cpu")
+PROBE_SECONDS = 300  # importing torch from a busy network drive can take minutes
 _OLD_DRIVER = "the NVIDIA driver cannot run this build of torch; update it, or use an older build"
 
 
@@ -30,14 +32,22 @@ def _gpus() -> list[torch.device]:
 
 @cache
 def _faults(*gpus: torch.device) -> dict[torch.device, str]:
-    """Tried in a process that then ends, since a GPU may admit only one, which is the worker."""
-    if not gpus or torch.cuda.is_initialized():
-        found = {str(gpu): gpu_probe.fault_of(gpu) for gpu in gpus}
+    if torch.cuda.is_initialized():
+        found = [*map(gpu_probe.fault_of, gpus)]
     else:
-        command = [sys.executable, "-P", gpu_probe.__file__, *map(str, gpus)]
-        lines = subprocess.run(command, capture_output=True, text=True).stdout.splitlines()
-        found = dict(line.partition(" ")[::2] for line in lines)
-    return {gpu: fault for gpu in gpus if (fault := found.get(str(gpu), "the process died"))}
+        with ThreadPoolExecutor() as pool:
+            found = [*pool.map(_fault_in_a_process, gpus)]
+    return {gpu: fault for gpu, fault in zip(gpus, found, strict=True) if fault}
+
+
+def _fault_in_a_process(gpu: torch.device) -> str:
+    """One that then ends, since a GPU may admit only one process, which is the worker."""
+    command = [sys.executable, "-P", gpu_probe.__file__, str(gpu)]
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, timeout=PROBE_SECONDS)
+    except subprocess.TimeoutExpired:
+        return f"it did not answer within {PROBE_SECONDS} s"
+    return "the process died" if done.returncode else done.stdout.strip()
 
 
 def _why_no_gpu(otherwise: str) -> str:

@@ -1,4 +1,4 @@
-"""A small product on a GPU. As a program, it needs torch alone and prints a line for each GPU."""
+"""A small product on a GPU. As a program, it needs torch alone and prints any fault."""
 
 import sys
 import warnings
@@ -18,5 +18,4 @@ def fault_of(gpu: torch.device) -> str:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:]:
-        print(name, fault_of(torch.device(name)), flush=True)
+    print(fault_of(torch.device(sys.argv[1])))

@@ -45,6 +45,12 @@ def test_a_process_that_holds_no_gpu_leaves_the_trying_to_another(monkeypatch):
     assert failed == absent and "CUDA" in fault
 
 
+def test_a_gpu_that_hangs_is_given_up(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: False)
+    monkeypatch.setattr(devices, "PROBE_SECONDS", 0)
+    assert "did not answer" in devices._faults(gpu := torch.device("cuda", 98))[gpu]
+
+
 def test_every_form_of_running_out_of_memory_is_recognised():
     assert is_out_of_memory(torch.AcceleratorError("CUDA error: out of memory"))
     assert is_out_of_memory(RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling"))
