@@ -1,5 +1,6 @@
 """The driver: a fast attempt for all trials, and safeguards for the few that need them."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -15,7 +16,7 @@ from ccm_torch.solver.verdicts import FAINTEST_REPORTS, ROUNDING, proves_empty, 
 HEAVIEST_FAST = 100.0  # single precision cannot balance barriers whose ω is over this
 HEAVIEST_COLD = 10.0
 NEAR = 0.9  # a KKT residual under this follows a full step
-WARM_STEPS, COLD_STEPS = 20, 100  # or as many cold ones as rounds, since each report shortens them
+WARM_STEPS, COLD_STEPS = 20, 100
 
 
 def solve_centre(problem: Problem, start: Point, wanted: Tensor | None = None) -> Solution:
@@ -81,11 +82,16 @@ def _safeguard(problem: Problem, start: Point, solution: Solution, wanted: Tenso
         open_ = wanted & (problem.relaxed | ~proves_empty(problem, solution.point))
         if (open_ & solution.failed).any():
             cold = solution.restarted(Point.balanced(problem), open_)
-            solution = attempt_exactly(problem, cold, max(COLD_STEPS, problem.probes.shape[1]))
+            solution = attempt_exactly(problem, cold, _cold_steps(problem))
         wanted = wanted & solution.failed & ~problem.relaxed & proves_empty(problem, solution.point)
         if not wanted.any():
             break
     return solution
+
+
+def _cold_steps(problem: Problem) -> int:
+    """A barrier method's steps grow with the root of its constraints, and so of a long log's."""
+    return math.isqrt(COLD_STEPS * max(COLD_STEPS, problem.probes.shape[1]))
 
 
 def _unless_cornered(problem: Problem, solution: Solution) -> Solution:
