@@ -12,6 +12,7 @@ from ccm_torch.cli.display import say, show_rows
 from ccm_torch.cli.exits import exit_status
 from ccm_torch.execution.folder import ResultFolder
 from ccm_torch.experiments.changes import CHANGES, draw_tracks
+from ccm_torch.files.atomic import atomic_write
 from ccm_torch.reporting.results import gather
 from ccm_torch.studies.settings import Study
 from quality.cases import CASES, Case
@@ -54,11 +55,12 @@ def _channels(case: Case, trials: int, seed: int, out: Path) -> list[str]:
     """The flags that name a file of standing users, if the case disturbs them."""
     if case.change is None:
         return []
-    study = Study(report_period_ms=5, speed_kmh=0, trials=trials, rounds=case.rounds, seed=seed)
-    first, rest = np.split(draw_tracks(study), [case.rounds // 2], 1)
     path = out.resolve() / f"{case.change}-{trials}-{seed}.npy"
     if not path.exists():
-        np.save(path, np.concatenate([first, CHANGES[case.change](rest)], 1))
+        study = Study(report_period_ms=5, speed_kmh=0, trials=trials, rounds=case.rounds, seed=seed)
+        first, rest = np.split(draw_tracks(study), [case.rounds // 2], 1)
+        with atomic_write(path) as stream:
+            np.save(stream, np.concatenate([first, CHANGES[case.change](rest)], 1))
     return ["--channels", str(path), "--axes", "trial,round,subcarrier,ue,antenna"]
 
 

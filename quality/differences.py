@@ -46,13 +46,15 @@ def differences(before: Trials, after: Trials, span: tuple[int, int], cell: int)
             "before": float(means[0]),
             "after": float(means[1]),
             "change": f"{change:+.4f} ± {margin:.4f}",
-            "verdict": _verdict(name, means[1], change, margin),
+            "verdict": _verdict(name, *means, change, margin),
         }
 
 
-def _verdict(name: str, after: float, change: float, margin: float) -> str:
+def _verdict(name: str, before: float, after: float, change: float, margin: float) -> str:
     if abs(change) <= margin:
         return ""
+    if np.isfinite(after) and not np.isfinite(before):
+        return "better"
     if not np.isfinite(after) or (name == "bound_holds" and change < 0 and after < PROMISED):
         return "WORSE"
     if name in EITHER_WAY:

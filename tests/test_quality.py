@@ -51,6 +51,11 @@ def test_a_bound_that_no_longer_holds_is_worse_and_so_is_a_nan(reached, score):
     assert rows[score]["verdict"] == "WORSE"
 
 
+def test_mending_a_nan_is_better():
+    before, after = ({"beam_precision": np.full((12, 4), value)} for value in (np.nan, 0.6))
+    assert compared(before, after)["beam_precision"]["verdict"] == "better"
+
+
 def test_an_unknown_case_is_refused_with_the_known_ones(capsys):
     assert main(["--cases", "paper,papr"]) == 2
     errors = capsys.readouterr().err
