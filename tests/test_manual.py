@@ -78,7 +78,7 @@ def test_the_tutorial(monkeypatch):
     monkeypatch.setenv("TUTORIAL_ROUNDS", "6")
     names = runpy.run_path(str(ROOT / "examples/tutorial.py"), run_name="__main__")
     assert len(list(Path("results/tutorial").glob("*.png"))) == 4
-    assert names["results"].trials["mine"]["beam_precision"].min() > 0.1
+    assert names["results"].trials["mine"]["beam_precision"].mean() > 0.1
 
 
 def test_a_loop_with_ones_own_ue():

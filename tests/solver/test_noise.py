@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from ccm_torch import Report, Status
+from ccm_torch import Report, Status, type1_codebook
 from ccm_torch.diagnostics.problems import Sample, relative_error
 from ccm_torch.methods.noise import warranted_give
 from ccm_torch.nr.feedback import Feedback
@@ -98,7 +98,11 @@ def test_a_noisy_log_at_fixed_power_keeps_its_beam_and_a_low_b_is_named(ccm, exa
     assert_mean(precision(channel, beams), typically=0.9, above=0.8)
     assert all(exact_steps)
     np.savez("log.npz", **{name: values[:4] for name, values in log.items()})
-    assert "a trace over b" in ccm(*command, "--trace-bound", 0.4, "--out", "low.npz")[2]
+    reported = np.take_along_axis(
+        log["Q"] @ type1_codebook(2, 2).numpy(), log["pmi"][..., None, None], 3
+    )
+    shown = (log["cqi"] / np.linalg.norm(reported, axis=(2, 3)) ** 2)[:4].max()
+    assert "a trace over b" in ccm(*command, "--trace-bound", 0.6 * shown, "--out", "low.npz")[2]
 
 
 def test_designed_pilots_leave_a_sector_whose_weak_directions_are_under_the_noise_floor():
