@@ -152,6 +152,25 @@ def test_a_saved_posterior_still_weighs_its_reports_of_rank_2(version):
     assert np.load("state.npz")["state/estimator.record.max_rank"] == 2
 
 
+@pytest.mark.parametrize("name", ["tracker", "subband_tracker", "subband_posterior"])
+def test_a_state_of_format_3_keeps_its_estimate_and_goes_on(name):
+    station = BaseStation.load(ROOT / f"tests/data/format_3_{name}.npz")
+    channel = np.load(ROOT / "tests/data/format_3_channels.npy")
+    saved = np.load(ROOT / f"tests/data/format_3_{name}.npz")["state/estimate.covariance"]
+    assert station.rounds == 20 and np.array_equal(station.estimate.covariance, saved)
+    gains = abs(channel @ station.pilot[:, None] @ type1_codebook(2, 1).numpy()) ** 2
+    pmi, cqi = gains.sum((1, 2)).argmax(1), gains.sum(2).mean(1).max(1)
+    after = station.update(np.tile(pmi[:, None], 2) if "subband" in name else pmi, cqi)
+    assert (after.status != Status.FAILED).all()
+    assert abs(channel[0, 0, 0] @ after.beam[0]) ** 2 > 0.6  # a random beam has 1/8
+
+
+def test_a_site_file_of_format_3_serves_a_station():
+    site = str(ROOT / "tests/data/format_3_site.toml")
+    station = BaseStation("posterior", first_pilots()[3], site=site)
+    assert 0 <= station.update(17, 0.4).precision_bound < 1
+
+
 def test_another_method_replays_the_saved_reports():
     station, total = BaseStation("posterior", PILOT, users=3), 0
     for _ in range(3):
