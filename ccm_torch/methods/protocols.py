@@ -166,6 +166,7 @@ class Abilities:
     history_use: Literal["any", "prior", "trace_bound", "none"] = "any"
     adapts_pilots: bool = True  # a design's pilots depend on the estimate
     takes_subbands: bool = False  # else its UEs report on the whole band
+    takes_subband_ranks: bool = False  # else subband reports of rank 2 and up are skipped
 
     @classmethod
     def of(cls, part: object) -> Self:

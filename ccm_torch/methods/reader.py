@@ -63,8 +63,9 @@ class Reader:
         heard = replace(self._heard(feedback, sent), power=sent.power, max_rank=feedback.max_rank)
         if feedback.subband_pmi is not None:
             heard = self._with_subbands(heard, feedback, sent.excess[:, None])
-        usable, ri = heard.received, heard.ri
-        if ri is not None and not (self.abilities.takes_higher_ranks and heard.subband_pmi is None):
+        usable, ri, able = heard.received, heard.ri, self.abilities
+        layered = able.takes_higher_ranks if heard.subband_pmi is None else able.takes_subband_ranks
+        if ri is not None and not layered:
             usable, ri = usable & (ri == 1), None
         if heard.cqi_high is not None and not self.abilities.takes_top_index:
             usable = usable & heard.cqi_high.isfinite()
@@ -90,10 +91,11 @@ class Reader:
     def _with_subbands(self, report: Report, feedback: Feedback, excess: Tensor) -> Report:
         """A subband without a CQI of its own gets the wideband one, open at both ends."""
         assert feedback.subband_pmi is not None and feedback.subband_cqi is not None
-        usable = (report.received & (feedback.ranks == 1))[:, None]
+        ranks = feedback.ranks[:, None]
+        usable = report.received[:, None] & ((ranks == 1) | self.abilities.takes_subband_ranks)
         pmi, given = feedback.subband_pmi * usable, feedback.subband_cqi
         if self.catalogue:
-            pmi = self.catalogue.in_mode_1(torch.ones_like(pmi), pmi)
+            pmi = self.catalogue.in_mode_1(ranks.where(usable, 1), pmi)
         known = usable & (given >= 0)
         low = middle = high = given
         if self.scale:

@@ -1,5 +1,8 @@
 """A UE as they are built: it picks rank and PMI by the summed rate, and rates the result."""
 
+from collections.abc import Iterator
+from functools import reduce
+
 import torch
 from torch import Tensor
 
@@ -45,11 +48,15 @@ class Handset:
         return pmi, (sinr >= self.thresholds).sum(1).double(), rank
 
     def _best(self, measured: Tensor, book: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        at_once = max(1, ENTRIES_AT_ONCE // (measured[:, 0, :, 0].numel() * book[:, 0].numel()))
-        total = torch.zeros_like(book.real[:, 0, 0])
-        for band in measured.split(at_once, 1):
-            layers = layers_of(as_rows(band.transpose(1, 2)), as_columns(book))
-            total = total + MmseReceiver(layer_gram(layers), self.snr).summed_rate.sum(1)
+        total = reduce(torch.add, (x.sum(1) for x in summed_rates(measured, book, self.snr)))
         rate, pmi = total.max(1)
         gain = (measured @ book[pmi][:, None]).abs().square().sum((2, 3)).mean(1)
         return rate / measured.shape[1], pmi, gain
+
+
+def summed_rates(measured: Tensor, book: Tensor, snr: float) -> Iterator[Tensor]:
+    """Of each codeword's layers behind an MMSE receiver: (trials, some subcarriers, codewords)."""
+    at_once = max(1, ENTRIES_AT_ONCE // (measured[:, 0, :, 0].numel() * book[:, 0].numel()))
+    for band in measured.split(at_once, 1):
+        layers = layers_of(as_rows(band.transpose(1, 2)), as_columns(book))
+        yield MmseReceiver(layer_gram(layers), snr).summed_rate

@@ -7,10 +7,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ccm_torch.core.linalg import abs2
+from ccm_torch.core.linalg import identity_like, squared_norm
 from ccm_torch.nr.cqi import thresholds
 from ccm_torch.nr.feedback import Feedback
-from ccm_torch.nr.handset import ENTRIES_AT_ONCE
+from ccm_torch.nr.handset import summed_rates
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type1 import pmi_ranges, precoders
 
@@ -54,7 +54,7 @@ def joint_choice(merits: Tensor, i2_count: int) -> Tensor:
 
 
 class SubbandHandset:
-    """It picks one i1, and an i2 per subband, by the summed log(1 + SINR) of one layer."""
+    """It picks the rank, one i1, and an i2 per subband, by the summed log(1 + SINR)."""
 
     def __init__(
         self,
@@ -62,13 +62,15 @@ class SubbandHandset:
         device: torch.device,
         *,
         subbands: int,
+        max_rank: int = 1,
         mode: int,
         snr: float,
         table: int | None,
         offset_db: float,
     ) -> None:
-        self.subbands, self.snr, self.i2_count = subbands, snr, pmi_ranges(ports, 1, mode)[3]
-        self.book = precoders(ports, 1, mode)[..., 0].to(device)
+        self.subbands, self.snr, ranks = subbands, snr, range(1, max_rank + 1)
+        self.i2_counts = [pmi_ranges(ports, rank, mode)[3] for rank in ranks]
+        self.books = [precoders(ports, rank, mode).to(device) for rank in ranks]
         self.thresholds = None if table is None else thresholds(table, offset_db, device)
 
     def report(self, measured: Tensor) -> Feedback:
@@ -77,20 +79,27 @@ class SubbandHandset:
         Without a table the CQIs are the mean gains of the reported precoders.
         """
         means = subband_means(measured.shape[1], self.subbands, measured.device)
-        shares = (means > 0).double() / measured.shape[1]
-        at_once = max(1, ENTRIES_AT_ONCE // (measured[:, 0, :, 0].numel() * len(self.book)))
-        rates = torch.zeros_like(means[0, 0])
-        for band, share in zip(measured.split(at_once, 1), shares.split(at_once, 1), strict=True):
-            rates = rates + share @ (self.snr * abs2(band @ self.book.T).sum(2)).log1p()
-        pmi = joint_choice(rates, self.i2_count)
-        gains = abs2(measured @ self.book[pmi[:, means.argmax(0)]][..., None]).sum((2, 3))
-        cqi, by_subband = gains.mean(1), gains @ means.T
+        top = min(len(self.books), measured.shape[2])  # no more layers than antennas
+        choices = [self._best(measured, means, rank) for rank in range(1, top + 1)]
+        pmi, rates, gains = (torch.stack(part, 1) for part in zip(*choices, strict=True))
+        chosen = rates.sum(2, keepdim=True).argmax(1, keepdim=True)
+        pmi, rates, gains = (x.take_along_dim(chosen, 1)[:, 0] for x in (pmi, rates, gains))
+        cqi, by_subband, ri = gains.mean(1), gains @ means.T, chosen[:, 0, 0] + 1
         if self.thresholds is not None:
-            rates = (self.snr * gains).log1p()
             cqi, by_subband = (
                 (rate.expm1()[..., None] >= self.thresholds).sum(-1).double()
-                for rate in (rates.mean(1), rates @ means.T)
+                for rate in (rates.mean(1) / ri, rates @ means.T / ri[:, None])
             )
             offsets = by_subband - cqi[:, None]
             by_subband = offsets.clamp_max(2).masked_fill(offsets < 0, BELOW)
-        return Feedback(pmi[:, 0], cqi, pmi[:, 0] >= 0, subband_pmi=pmi, subband_cqi=by_subband)
+        return Feedback(pmi[:, 0], cqi, ri > 0, ri if top > 1 else None, top, pmi, by_subband)
+
+    def _best(self, measured: Tensor, means: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The PMI of each subband, and the rate and the gain of each subcarrier."""
+        book, inside, total = self.books[rank - 1], (means > 0).double(), means.new_zeros(())
+        for rates in summed_rates(measured, book, self.snr):
+            total, inside = total + inside[:, : rates.shape[1]] @ rates, inside[:, rates.shape[1] :]
+        pmi = joint_choice(total, self.i2_counts[rank - 1])
+        layers = measured @ book[pmi[:, means.argmax(0)]]
+        reached = summed_rates(layers, identity_like(book[:, :rank])[None], self.snr)
+        return pmi, torch.cat([*reached], 1)[..., 0], squared_norm(layers)

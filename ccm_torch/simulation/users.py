@@ -24,6 +24,7 @@ class Users:
         self.codebook = codewords(scenario.ports).to(device)
         self.handset: Handset | SubbandHandset | None = None
         build: dict[str, Any] = {
+            "max_rank": settings.max_rank or 1,
             "mode": settings.codebook_mode,
             "snr": 10 ** (settings.data_snr_db / 10),
             "table": settings.cqi_table,
@@ -32,7 +33,7 @@ class Users:
         if subbands := scenario.reported_subbands:
             self.handset = SubbandHandset(scenario.ports, device, subbands=subbands, **build)
         elif settings.cqi_table or (settings.max_rank or 1) > 1 or settings.codebook_mode == 2:
-            self.handset = Handset(scenario.ports, device, max_rank=settings.max_rank or 1, **build)
+            self.handset = Handset(scenario.ports, device, **build)
 
     def report(self, truth: Truth, pilot: Tensor) -> Feedback:
         everyone = self.trace > 0

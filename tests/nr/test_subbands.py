@@ -8,10 +8,12 @@ import torch
 
 from ccm_torch import type1_codebook
 from ccm_torch.core.linalg import abs2
+from ccm_torch.nr import handset
 from ccm_torch.nr.cqi import thresholds
 from ccm_torch.nr.etype2 import EnhancedReport, Sizes, etype2_bits, etype2_report
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.subbands import SubbandHandset, subband_of
+from ccm_torch.nr.type1 import precoders
 from tests.support import CPU, rayleigh, two_delays
 
 PANEL = Panel(8, 2)
@@ -50,6 +52,27 @@ def test_the_ue_sends_the_best_i1_and_the_offsets_of_its_subbands(mode, i2_count
         ]
         np.testing.assert_allclose(exact.subband_cqi[trial], [gain[x].mean() for x in chosen])
     assert {2, 3} <= set(sent.subband_cqi.flatten().tolist())
+
+
+def test_the_ue_picks_the_rank_with_the_highest_rate_and_rates_it_per_layer(monkeypatch):
+    monkeypatch.setattr(handset, "ENTRIES_AT_ONCE", 1)
+    measured = rayleigh(16, 3, 4).view(4, 4, 3, 4) * torch.logspace(-2, 1, 4)[:, None, None, None]
+    build = {"subbands": 2, "max_rank": 3, "mode": 1, "snr": 100, "table": 2, "offset_db": 4}
+    sent = SubbandHandset(Panel(2, 1), CPU, **build).report(measured)
+    for trial, channel in enumerate(measured):
+        offers = []
+        for rank, i2_count in ((1, 4), (2, 2), (3, 2)):
+            layers = channel[:, None] @ precoders(Panel(2, 1), rank)
+            errors = torch.linalg.inv(torch.eye(rank) + 100 * layers.mH @ layers)
+            rates = -errors.diagonal(dim1=2, dim2=3).real.log().sum(2)
+            by_i1 = rates.view(2, 2, -1, i2_count).sum(1).amax(2).sum(0)
+            offers.append(by_i1.max() / 4)
+            if rank == sent.ri[trial]:
+                own = rates.gather(1, sent.subband_pmi[trial].repeat_interleave(2)[:, None]).mean()
+                assert (sent.subband_pmi[trial] // i2_count).unique().numel() == 1
+        assert abs(own - max(offers)) < 1e-9
+        assert sent.cqi[trial] == ((own / sent.ri[trial]).expm1() >= thresholds(2, 4, CPU)).sum()
+    assert sent.ri[0] == 1 and sent.ri[-1] > 1
 
 
 def test_enhanced_type_2_has_the_bits_of_its_fields():
