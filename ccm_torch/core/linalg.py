@@ -101,10 +101,22 @@ def _norm(matrices: Tensor) -> Tensor:
     return as_reals(matrices).square().sum((1, 2), keepdim=True).sqrt_()
 
 
+def cholesky(matrices: Tensor) -> Tensor:
+    """L with L Lᴴ = `matrices`; NaN for a trial that is not positive definite."""
+    factor, failure = torch.linalg.cholesky_ex(matrices)
+    result: Tensor = factor.mul_(torch.where(failure == 0, 1.0, torch.nan)[..., None, None])
+    return result
+
+
+def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
+    solution: Tensor = torch.linalg.solve_triangular(lower, right, upper=False)
+    return solution
+
+
 def inverse_cholesky(matrices: Tensor) -> Tensor:
     """L⁻¹ with L Lᴴ = `matrices`; NaN for a trial that is not positive definite."""
     factor, failure = torch.linalg.cholesky_ex(matrices)
-    inverse = torch.linalg.solve_triangular(factor, identity_like(matrices), upper=False)
+    inverse = solve_lower(factor, identity_like(matrices))
     return choose(failure == 0, inverse, inverse.new_full((), torch.nan))
 
 
