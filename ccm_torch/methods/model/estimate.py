@@ -1,0 +1,58 @@
+"""From the samples of each hypothesis to Ĉ, its expected precision, and the bound on that."""
+
+import torch
+from torch import Tensor
+
+from ccm_torch.core.linalg import (
+    abs2,
+    eigh_descending,
+    hermitian,
+    largest_eigenvalue,
+    spectral_bound,
+    trace,
+)
+from ccm_torch.core.status import Status
+from ccm_torch.methods.model.hypotheses import Standings
+from ccm_torch.methods.protocols import Estimate
+
+COVERAGE = 0.9
+
+
+def mixed(moments: Tensor, log_powers: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The weighted mean of `moments`, (trials · hypotheses, subbands, …), at trace 1; and tr Ĉ."""
+    traces = trace(moments).mean(1)
+    shapes = moments * (weights.flatten() / traces).view(-1, 1, 1, 1)
+    log_traces = (log_powers + traces.log()).view_as(weights)
+    mean = hermitian(shapes.unflatten(0, weights.shape).sum(1))
+    return mean.to(torch.complex128), (weights * log_traces).sum(1).exp()
+
+
+def precisions(draws: Tensor, beams: Tensor) -> Tensor:
+    """Of the subbands' `beams` on `draws` of (trials, subbands, rows, draws, antennas)."""
+    channels = draws.transpose(2, 3).contiguous()
+    reached = abs2(channels.flatten(2, 3) @ beams[..., None].to(draws.dtype))
+    each = channels.flatten(0, 2)
+    # Past two rows a bound stands in for the eigensolver, which would wait for the device.
+    best = largest_eigenvalue(each) if each.shape[1] <= 2 else spectral_bound(each @ each.mH, 4)
+    return (reached.view(channels.shape[:4]).sum(3) / best.view(channels.shape[:3])).mean(1)
+
+
+def stated(covariances: Tensor, draws: Tensor, standings: Standings, by_subband: bool) -> Estimate:
+    """The bound is the lowest quantile of the precision under any plausible hypothesis."""
+    (trials, subbands), weights = covariances.shape[:2], standings.weights
+    both = torch.cat([covariances.mean(1, True), covariances], 1) if by_subband else covariances
+    values, vectors = (x.unflatten(0, (trials, -1)) for x in eigh_descending(both.flatten(0, 1)))
+    beams = vectors[:, -subbands:, :, 0].repeat_interleave(weights.shape[1], 0)
+    reached = precisions(draws, beams).view(*weights.shape, -1).double().clamp_max(1)
+    # One more draw falls under the k-th lowest of n with the chance k / (n + 1).
+    place = max(1, int((1 - COVERAGE) * (reached.shape[2] + 1)))
+    quantiles, withdrawn = reached.sort(2).values[..., place - 1], standings.discredited
+    estimate = Estimate(
+        both[:, 0],
+        status=withdrawn * Status.MOVED.value,
+        predicted_precision=(weights * reached.mean(2)).sum(1),
+        precision_bound=quantiles.where(standings.plausible, 1.0).amin(1) * ~withdrawn,
+        diagnostics={"weights": weights, "deficit": standings.deficit},
+        subband_covariance=covariances if by_subband else None,
+    ).with_spectrum(values[:, 0], vectors[:, 0])
+    return estimate.with_subband_spectrum(values[:, 1:], vectors[:, 1:]) if by_subband else estimate

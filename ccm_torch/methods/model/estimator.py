@@ -1,0 +1,197 @@
+"""A round: score the report, sample the channel under each hypothesis, and take the mean."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ccm_torch.core.batch import all_finite, choose
+from ccm_torch.core.linalg import cholesky, identity_like, trace
+from ccm_torch.methods.model import hypotheses, sampler
+from ccm_torch.methods.model.estimate import mixed, stated
+from ccm_torch.methods.model.evidence import Evidence
+from ccm_torch.methods.model.likelihood import Likelihood
+from ccm_torch.methods.model.memory import LongTerm
+from ccm_torch.methods.model.posterior import Posterior
+from ccm_torch.methods.model.prior import HINTED_SHARE, Prior, hints
+from ccm_torch.methods.model.process import Conditional, Process, correlation, times
+from ccm_torch.methods.model.record import Record
+from ccm_torch.methods.model.score import score
+from ccm_torch.methods.protocols import Context, Estimate, Report
+
+TRAJECTORIES = 3  # a round, after one that phases the report in
+EARLY_ROUNDS = 6  # the first reports change the most, so round t gets this many / (t + 1) more goes
+WINDOW = 12  # rounds; a walker's channel decorrelates in about as many
+UNKNOWN_ROWS = 4  # of H, where the rank of C is not known
+FLAT_SUBBANDS = 5  # from so many on, each is about flat, and its rank that of the UE's antennas
+
+
+class FixedChannel:
+    """Each hypothesis of each trial runs as a trial of its own, with its share of the chains."""
+
+    STATE: tuple[str, ...] = (
+        *("record", "prior", "standings"),
+        *("state", "draws", "log_power", "step_size"),
+    )
+    SETTINGS = ("chains", "best_sector")
+    HYPOTHESES: tuple[hypotheses.Hypothesis, ...] = hypotheses.FIXED
+    takes_higher_ranks = takes_subbands = takes_subband_ranks = True
+    history_use = "prior"
+
+    def __init__(self, context: Context) -> None:
+        settings, (trials, antennas, _) = context.settings, context.first_pilot.shape
+        self.context, self.count, device = context, len(self.HYPOTHESES), context.codebook.device
+        table = [(one.white, one.doppler, one.takes_history) for one in self.HYPOTHESES]
+        white, self.doppler, takes_history = torch.tensor(table).to(device).repeat(trials, 1).T
+        self.taps, self.chains = (
+            settings.reported_subbands or 1,
+            max(2, settings.chains // self.count),
+        )
+
+        # At an unknown rank the rows' powers fall off, the faster the sparser the channel.
+        rank = settings.ue_antennas if self.taps >= FLAT_SUBBANDS else context.rank
+        self.rows = min(rank or UNKNOWN_ROWS, antennas)
+        powers = white.sqrt()[:, None] ** (torch.arange(self.rows, device=device) * (rank is None))
+        self.record = Record.empty(context).repeated(self.count)
+        self.likelihood = Likelihood(context, (powers / powers.mean(1, True)).sqrt())
+
+        start, self.history = hints(context)
+        self.takes_history = takes_history[:, None, None]
+        start, past = start.repeat_interleave(self.count, 0), self._history()
+        start = start + HINTED_SHARE * (past - trace(past)[:, None, None] * start)
+        self.prior = Prior(context, start, white, self.doppler)
+        self.standings = hypotheses.Standings(trials, self.count, device)
+        root = cholesky(self.prior.covariances(past).flatten(0, 1) / self.rows)
+        draws = times(self._normal(2 * TRAJECTORIES * self.chains, antennas), root.mH)
+        self.state = draws[:, :, : self.chains].contiguous()
+        self.draws = self.likelihood.by_subband(draws)  # of the next round's H
+        self.log_power = torch.full_like(white, torch.nan, dtype=torch.float64)  # of tr C
+        self.step_size = torch.full_like(white, 1 / sampler.LEAPFROG_STEPS)
+
+    def update(self, report: Report) -> Estimate:
+        newest = Record.of(report, self.context).repeated(self.count)
+        self._join(newest)
+        heard = newest.received[:, 0]
+        self.log_power = newest.log_cqi[:, 0].where(heard & self.log_power.isnan(), self.log_power)
+        nats, excess = score(self.likelihood, self._evidence(), self.draws)
+        # Until a CQI has both its ends, the prediction of the newest sets the scale.
+        self._rescale(excess * (heard & ~self.record.closed[:, :-1].flatten(1).any(1)))
+        self._restart(self.standings.add(nats.view(-1, self.count), report.received))
+
+        evidence, extra = self._evidence(), EARLY_ROUNDS // (self.record.rounds + 1)
+        for _ in range(1 + extra):
+            given, log_scales = self._sample(evidence, extra)
+            self.prior.learn(given, self._history(), heard)
+        self._rescale(log_scales.mean(1))
+        return self._estimate(given, log_scales - log_scales.mean(1, keepdim=True))
+
+    def _sample(self, evidence: Evidence, extra: int) -> tuple[Conditional, Tensor]:
+        prior = self.prior.covariances(self._history()) / self.rows
+        process = Process(prior, evidence.beams, evidence.stiffness, self._kernel())
+        posterior = Posterior(process, self.likelihood, evidence)
+        value = process.entered(self.state, self._normal(self.chains, self.record.width))
+        value, step_size = posterior.warmed_up(value, self.step_size, 1 + extra, self._noise)
+        posterior = posterior.near(value)
+        samples, self.step_size = posterior.sampled(
+            value, step_size, TRAJECTORIES + extra, self._noise
+        )
+        value = samples.value[:, :, -self.chains :].contiguous()
+        # A round that fails in rounding is counted as failed, but must not spoil the next.
+        state = process.state(value)
+        self.state = choose(all_finite(state), state, self._normal(self.chains, 1) / state.shape[3])
+        return process.conditional(samples.value, samples.slope), posterior.log_scales(value)
+
+    def _estimate(self, given: Conditional, log_scales: Tensor) -> Estimate:
+        means, spread = self.likelihood.by_subband(given.means), given.spread
+        rows = means.flatten(2, 3)
+        moments = self.rows * (rows.mH @ rows / rows.shape[2] + spread[:, None])
+        shapes, traces = mixed(moments, self.log_power, self.standings.weights)
+        traces = traces.where(~traces.isnan(), trace(self.history))  # never heard
+
+        # All hypotheses draw the same noise, which keeps it out of their comparison.
+        count, antennas = self.draws.shape[3:]
+        noise = self.context.streams.normal(1, *self.draws.shape[1:], dtype=means.dtype)
+        root = cholesky(spread + 1e-6 / antennas * identity_like(spread)).mH
+        noise = (noise.flatten(2, 4) @ root.unflatten(0, (-1, self.count))).view_as(self.draws)
+        draws = means[..., -count:, :] + noise * self.likelihood.row_amplitudes
+        self.draws = (
+            draws * (-log_scales / 2).exp().tile(count // self.chains)[:, None, None, :, None]
+        )
+        by_subband = bool(self.context.settings.reported_subbands)
+        return stated(shapes * traces.view(-1, 1, 1, 1), self.draws, self.standings, by_subband)
+
+    def _evidence(self) -> Evidence:
+        return Evidence.of(self.record, self.log_power, self.context, self.rows)
+
+    def _history(self) -> Tensor:
+        return torch.mul(self.history.repeat_interleave(self.count, 0), self.takes_history)
+
+    def _join(self, newest: Record) -> None:
+        self.record = self.record.joined(newest)
+
+    def _kernel(self) -> Tensor | None:
+        return None
+
+    def _restart(self, changed: Tensor) -> None:
+        """A fixed channel cannot have `changed`, so only its bound is withdrawn."""
+
+    def _rescale(self, excess: Tensor) -> None:
+        """So that gains which had that `excess` over the CQIs, as a log, meet them."""
+        self.log_power = self.log_power - excess.nan_to_num(0, 0, 0)
+
+    def _normal(self, chains: int, size: int) -> Tensor:
+        shape = (self.count, self.taps * self.rows, chains, size)
+        return self.context.streams.normal(*shape, dtype=torch.complex64).flatten(0, 1)
+
+    def _noise(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        uniforms = self.context.streams.uniform(self.count, 2, self.chains).float().flatten(0, 1)
+        return self._normal(*value.shape[2:]), uniforms
+
+
+class MovingChannel(FixedChannel):
+    """It keeps a window of reports and a long-term covariance, and starts anew after a change."""
+
+    STATE = (*FixedChannel.STATE, "long_term")
+    HYPOTHESES = hypotheses.MOVING
+    predicts, window_rounds = True, WINDOW
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.state = self.state[..., :0]
+        self.long_term = LongTerm(self.history, WINDOW)
+
+    def update(self, report: Report) -> Estimate:
+        estimate = super().update(report)
+        self.long_term.add(estimate.covariance, report.received)
+        vars(estimate)["long_term_covariance"] = self.long_term.covariance
+        return estimate
+
+    def _join(self, newest: Record) -> None:
+        by_round = self.state.unflatten(3, (self.record.rounds, self.record.width))
+        self.record = self.record.at(slice(None), slice(1 - WINDOW, None)).joined(newest)
+        more = self.record.width - by_round.shape[4]  # after the first report of a higher rank
+        self.state = pad(by_round[..., 1 - WINDOW :, :], (0, more)).flatten(3)
+
+    def _kernel(self) -> Tensor:
+        rounds = torch.arange(self.record.rounds + 1, device=self.doppler.device)
+        return correlation(self.doppler[:, None, None] * (rounds[:, None] - rounds))
+
+    def _restart(self, changed: Tensor) -> None:
+        """Reports from before the predictions began to fail no longer count."""
+        rounds = self.record.rounds
+        ages = torch.arange(rounds - 1, -1, -1, device=changed.device)
+        stale = changed[:, None] & (ages >= self.standings.behind_for[:, None])
+        received = self.record.received & ~stale.repeat_interleave(self.count, 0)
+        self.record = replace(self.record, received=received)
+        self.state = (
+            self.state * received[:, :-1].repeat_interleave(self.record.width, 1)[:, None, None]
+        )
+        self.prior.restart(changed.repeat_interleave(self.count))
+        self.standings.restart(changed)
+        self.long_term.restart(changed)
+        self.history = self.long_term.history
+
+    def _rescale(self, excess: Tensor) -> None:
+        super()._rescale(excess)
+        self.state = self.state * (-excess.nan_to_num(0, 0, 0) / 2).exp().view(-1, 1, 1, 1)

@@ -1,0 +1,102 @@
+"""How far each field of each report is trusted, and the CQIs' term of the likelihood."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ccm_torch.methods.model.record import Record
+from ccm_torch.methods.noise import power_ratio
+from ccm_torch.methods.protocols import Context
+from ccm_torch.methods.tuning import CQI_INFLATION, MEAN_TO_BEST_GAIN, PMI_NOISE
+
+# Even exact reports are softened, or the chains would not mix in their time.
+SHARPNESS = 25.0  # β
+CQI_SPREAD = 0.08  # σ, of the natural log
+LEAKAGE = 0.03  # of the band's gain: a subband never fades as deeply as the one tap sum for it
+CURVATURE = 3.0  # of a report's energy per unit of β, which its beams share
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Gains are in units of each report's wideband CQI. A missing report has zero weights.
+
+    Arrays are (trials, subbands or CQIs, 1, rounds), and so broadcast over the chains.
+    """
+
+    record: Record
+    scale: Tensor  # (trials, rounds): of the beams, for a channel of norm 1
+    sharpness: Tensor  # β of each PMI
+    floor: Tensor  # the gain behind it that the channel does not account for
+    expected: Tensor  # the log gain that each CQI calls for
+    weight: Tensor  # its 1 / σ²
+    anchor: Tensor  # its share in the common scale
+    limits: tuple[Tensor, Tensor]  # of its misfit, which an open end cuts off at zero
+
+    @classmethod
+    def of(cls, record: Record, log_power: Tensor, context: Context, rows: int) -> Self:
+        """`log_power` is that of the channel, tr C. Its `rows` average the noise."""
+        subbands, error = context.settings.reported_subbands, power_ratio(context.settings.ceq_db)
+        scale = (log_power[:, None] - record.log_cqi).exp().float().where(record.received, 0.0)
+        low, high, closed = (x.mT[:, :, None] for x in (record.low, record.high, record.closed))
+        received, floor = record.received[:, None, None], (record.noise * scale)[:, None, None]
+        middle = ((low + high) / 2).where(closed, low.where(high.isinf(), high)).nan_to_num(0, 0, 0)
+
+        leakage, gain = LEAKAGE * bool(subbands), middle.exp()
+        declared = (MEAN_TO_BEST_GAIN * error / (1 + error / 2) + floor / (gain + floor)) / rows
+        noise = declared + leakage / (gain + leakage) / rows
+        noise[:, 0] /= subbands or 1
+        rounding = (high - low).where(closed, 0.0).square() / 12
+        weight = received / (CQI_SPREAD**2 + rounding + noise)
+        sharpness = received * (SHARPNESS**-2 + PMI_NOISE * noise[:, bool(subbands) :]).rsqrt()
+        free = torch.full_like(middle, torch.inf)
+        return cls(
+            record,
+            scale.sqrt(),
+            sharpness,
+            (floor + leakage + 1e-6).where(received, 1.0).expand_as(sharpness).contiguous(),
+            # The UE reports the largest of many noisy gains, which inflates it.
+            middle - (CQI_INFLATION * declared.sqrt()).log1p(),
+            # Open ends set the scale only where no other CQI does, and then they say nothing.
+            weight * closed.flatten(1).any(1).view(-1, 1, 1, 1),
+            _shares(weight * (closed + 1e-6)),
+            (-free.masked_fill(low.isinf(), 0), free.masked_fill(high.isinf(), 0)),
+        )
+
+    @property
+    def beams(self) -> Tensor:
+        """Side by side, in units of the CQIs: (trials, antennas, rounds · beams)."""
+        return (self.record.beams * self.scale[..., None, None]).flatten(1, 2).mT
+
+    @property
+    def stiffness(self) -> Tensor:
+        """Λ, about the curvature of the energy in each amplitude: (trials, rounds · beams)."""
+        width, floor = self.record.width, self.floor[:, 0, 0].clamp_min(1)
+        by_round = CURVATURE / width * self.sharpness.mean((1, 2)) / floor
+        return by_round.where(self.record.received, 1.0).repeat_interleave(width, 1)
+
+    def tempered(self, share: float) -> Self:
+        """With the newest report at `share` of its sharpness."""
+        factor = torch.ones_like(self.scale[0])
+        factor[-1:].fill_(share)
+        return replace(
+            self,
+            sharpness=self.sharpness * factor,
+            weight=self.weight * factor.square(),
+            anchor=_shares(self.anchor * factor.square()),
+        )
+
+    def log_scale(self, log_gains: Tensor) -> Tensor:
+        """Per chain, the log of the factor by which its gains exceed the CQIs."""
+        return ((log_gains - self.expected) * self.anchor).sum((1, 3), keepdim=True)
+
+    def misfit(self, log_gains: Tensor) -> tuple[Tensor, Tensor]:
+        """Each log gain's distance from its CQI at the common scale, and the energy's slope."""
+        misfit = (log_gains - self.expected).sub_(self.log_scale(log_gains)).clamp_(*self.limits)
+        pull = misfit * self.weight
+        return misfit, pull.addcmul_(pull.sum((1, 3), keepdim=True), self.anchor, value=-1)
+
+
+def _shares(weights: Tensor) -> Tensor:
+    return weights / weights.sum((1, 3), keepdim=True).clamp_min(1e-30)

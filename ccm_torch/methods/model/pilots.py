@@ -1,0 +1,79 @@
+"""Pilots that compare the estimate's beam with the directions that are still uncertain."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ccm_torch.core.linalg import (
+    abs2,
+    eigh_descending,
+    identity_like,
+    inverse_cholesky,
+    orthonormalised,
+    trace,
+)
+from ccm_torch.methods.noise import power_ratio
+from ccm_torch.methods.protocols import Context, Estimate, Report
+
+REFERENCE_BOOST = 6.5  # its amplitude over a probe's, so that the PMI tells phases against it
+NOISE_GUARD = 30.0  # a direction is not boosted past this multiple of the noise floor
+WEAKEST_SHARE = 1e-7  # nor past this, where single precision ends
+
+
+class ReferencePilots:
+    """Port 0 carries a reference, the beam. The ports that the report compares with it mix probes.
+
+    Those are all others for a wideband PMI, and the second polarisation's for a subband's i2.
+    """
+
+    STATE, SETTINGS = (), ()
+
+    def __init__(self, context: Context) -> None:
+        self.settings, self.streams = context.settings, context.streams
+        noise = power_ratio(self.settings.snr_db) / context.panel.size
+        self.floor = WEAKEST_SHARE + NOISE_GUARD * noise
+        # The UE's estimation error grows with the total power, which the boost would raise.
+        self.boost = max(1, (REFERENCE_BOOST**-2 + power_ratio(self.settings.ceq_db)) ** -0.5)
+
+    def next_pilot(self, estimate: Estimate, report: Report) -> Tensor:
+        (_, antennas, ports), by_subband = report.pilot.shape, report.subband_pmi is not None
+        count = ports // 2 if by_subband else ports - 1
+        rank = min(self.settings.ue_antennas or 2, antennas // 4 or 1) if by_subband else 1
+        known, unknown = _parted(*estimate.subband_spectrum, rank)
+        power = known + unknown + self.floor * identity_like(known)
+        # Drawn per antenna, so that the pilot does not depend on how `eigh` picks its basis.
+        noise = self.streams.normal(antennas, 1 + count)
+        reference = _reference(*estimate.spectrum, min(rank, 2), noise[..., :1])
+        probes = _probes(unknown, power, noise[..., 1:])
+        reference, probes = (
+            x * trace(x.mH @ power @ x).rsqrt()[:, None, None] for x in (reference, probes)
+        )
+        # An i2 compares two amplitudes, which should be alike.
+        boost = 1 if by_subband else self.boost / count**0.5
+        return torch.cat([pad(boost * reference, (0, ports - 1 - count)), probes], 2)
+
+
+def _parted(values: Tensor, vectors: Tensor, rank: int) -> list[Tensor]:
+    """Ĉ at trace 1, as the strongest `rank` directions of each subband and the rest."""
+    shares = (values.clamp_min(0) / values.sum(2, keepdim=True)).nan_to_num(0) / values.shape[1]
+    roots = (vectors * shares.sqrt()[:, :, None]).transpose(1, 2)
+    return [x.flatten(2) @ x.flatten(2).mH for x in roots.tensor_split([rank], 3)]
+
+
+def _reference(values: Tensor, vectors: Tensor, rank: int, noise: Tensor) -> Tensor:
+    """Phases against one reference r tell only C r, so at rank 2 it must vary."""
+    strongest = vectors[..., :rank]
+    amplitudes = (values[:, :rank] / values[:, :1]).nan_to_num(1).clamp_min(0).sqrt()
+    return strongest @ (amplitudes[..., None] * (strongest.mH @ noise).sgn())
+
+
+def _probes(unknown: Tensor, power: Tensor, noise: Tensor) -> Tensor:
+    """Mixtures of the directions p that remove the most doubt, pᴴ unknown² p / pᴴ power p.
+
+    They are only half whitened, so that the PMI's bits go to the largest doubts.
+    """
+    whitener = inverse_cholesky(power)
+    doubt = whitener @ unknown
+    best = eigh_descending(doubt @ doubt.mH)[1][..., : noise.shape[2]]
+    probes = whitener.mH @ best
+    return probes * abs2(probes).sum(1, keepdim=True) ** -0.25 @ orthonormalised(best.mH @ noise)

@@ -1,0 +1,126 @@
+"""The reports that the model works on."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ccm_torch.core.batch import Batch, choose
+from ccm_torch.core.linalg import squared_norm
+from ccm_torch.methods.noise import power_ratio
+from ccm_torch.methods.protocols import Context, Report
+from ccm_torch.nr.atoms import align_to_report
+
+
+@dataclass(frozen=True)
+class Record(Batch):
+    """As (trials, rounds, …). A *beam* is a vector at the antennas whose amplitude is compared.
+
+    They are the pilot's ports for a wideband report. For one by subband they are the pilot times
+    i1's beams, in each polarisation: two at rank 1, and else four.
+    """
+
+    beams: Tensor  # (trials, rounds, beams, antennas), of norm 1 together
+    turns: Tensor  # (trials, rounds, subbands, beams): phases that make the PMI the first codeword
+    log_cqi: Tensor  # the wideband CQI behind `beams`, which is the unit of the next two
+    low: Tensor  # (trials, rounds, CQIs): the log of each interval's end, the band's first
+    high: Tensor
+    noise: Tensor  # the gain that the noise floor adds, for a channel of norm 1
+    received: Tensor
+    ri: Tensor
+    pmi: Tensor  # (trials, rounds, subbands)
+    sinr: Tensor  # NaN unless an index tells it
+    max_rank: int  # no report so far has exceeded it
+
+    @classmethod
+    def empty(cls, context: Context) -> Self:
+        pilot, subbands = context.first_pilot, context.settings.reported_subbands
+        ones = pilot.real.new_ones(len(pilot), subbands or 1)
+        report = Report(pilot, 0 * ones[:, 0].long(), ones[:, 0], ones[:, 0] > 0)
+        if subbands:
+            report = replace(report, subband_pmi=0 * ones.long(), subband_cqi=ones)
+        return cls.of(report, context).at(slice(None), slice(0))
+
+    @classmethod
+    def of(cls, report: Report, context: Context) -> Self:
+        ri = torch.ones_like(report.pmi) if report.ri is None else report.ri
+        max_rank = 1 if report.ri is None else min(report.max_rank, context.ports.size)
+        low, high = (end[:, None] for end in report.cqi_interval)
+        if report.subband_pmi is None or report.subband_cqi is None:
+            pmi = report.pmi[:, None]
+            beams = align_to_report(report.pilot, context.codebook.T[report.pmi * (ri == 1)]).mT
+            turns = torch.ones_like(beams[:, None, :, 0])
+        else:
+            pmi, (beams, turns) = report.subband_pmi, _behind_i1(report, ri, max_rank, context)
+            ends = (report.subband_cqi_low, report.subband_cqi_high)
+            low, high = (
+                torch.cat([band, report.subband_cqi if own is None else own], 1)
+                for band, own in zip((low, high), ends, strict=True)
+            )
+        # A gain of zero is known only to be small.
+        high = high.maximum(1e-3 * report.cqi[:, None])
+        received = report.received & (squared_norm(beams) > 0)
+        power = squared_norm(beams).where(received, 1.0)
+        step = math.log(10) / 10 * (context.settings.cqi_step_db or 0)
+        sent = squared_norm(context.first_pilot) * (1 if report.power is None else report.power)
+        noise = power_ratio(context.settings.snr_db) / context.panel.size / sent
+        noise = noise * squared_norm(report.pilot) / power
+        beams = choose(received, beams * power.rsqrt()[:, None, None], beams.new_zeros(()))
+        fields = {
+            "beams": beams.to(torch.complex64),
+            "turns": turns.to(torch.complex64),
+            "log_cqi": (report.cqi / power).log(),
+            "low": (low / report.cqi[:, None]).log().float() - step / 2,
+            "high": (high / report.cqi[:, None]).log().float() + step / 2,
+            "noise": noise.float(),
+            "received": received,
+            "ri": ri,
+            "pmi": pmi,
+            "sinr": (power * torch.nan if report.sinr is None else report.sinr).float(),
+        }
+        return cls(**{name: x[:, None] for name, x in fields.items()}, max_rank=max_rank)
+
+    def joined(self, later: Self) -> Self:
+        width = max(self.width, later.width)
+        earlier, later = self._widened(width), later._widened(width)
+        both = earlier._map(lambda old, new: torch.cat([old, new], 1), later)
+        return replace(both, max_rank=max(self.max_rank, later.max_rank))
+
+    def _widened(self, width: int) -> Self:
+        more = width - self.width
+        beams, turns = pad(self.beams, (0, 0, 0, more)), pad(self.turns, (0, more))
+        return replace(self, beams=beams, turns=turns)
+
+    def repeated(self, times: int) -> Self:
+        return self._map(lambda values: values.repeat_interleave(times, 0))
+
+    @property
+    def rounds(self) -> int:
+        return self.received.shape[1]
+
+    @property
+    def width(self) -> int:
+        """The beams of a round."""
+        return self.beams.shape[2]
+
+    @property
+    def closed(self) -> Tensor:
+        """Whether each CQI is there and has both ends: (trials, rounds, CQIs)."""
+        return (self.high - self.low).isfinite() & self.received[..., None]
+
+
+def _behind_i1(
+    report: Report, ri: Tensor, max_rank: int, context: Context
+) -> tuple[Tensor, Tensor]:
+    """In codebook mode 2 the subbands' beams differ a little, and their mean stands for all."""
+    assert report.subband_pmi is not None
+    words = context.catalogue.precoder(ri[:, None], report.subband_pmi)[..., : min(max_rank, 2)]
+    words = words.unflatten(2, (2, -1)) * (2 * ri.double()).sqrt().view(-1, 1, 1, 1, 1)
+    each = torch.einsum("tapn,tspnl->tlpsa", report.pilot.unflatten(2, (2, -1)), words).flatten(
+        1, 2
+    )
+    beams = (each * (each @ each[:, :, :1].mH).sgn().conj()).mean(2)
+    return beams, (each @ beams[..., None].conj())[..., 0].sgn().mT

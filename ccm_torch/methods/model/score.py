@@ -1,0 +1,81 @@
+"""Each report against what was predicted of it, before it is used."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from ccm_torch.methods.model.beams import BeamFit
+from ccm_torch.methods.model.evidence import Evidence
+from ccm_torch.methods.model.layers import LayerFit, Shortlists
+from ccm_torch.methods.model.likelihood import Likelihood
+
+TIMIDITY = 2.0  # so few chains understate their variance, and overstate their evidence, by this
+OUTLIERS = 0.05  # the share of reports that follow chance even where the model holds
+CHANCE_SPREAD = 0.4  # the least standard deviation of a log CQI under chance
+
+
+def score(likelihood: Likelihood, evidence: Evidence, draws: Tensor) -> tuple[Tensor, Tensor]:
+    """The log probability of the newest report under `draws` of H, over that under chance.
+
+    Also the log of the wideband gain that they predict, over the reported one.
+    """
+    record, cases = evidence.record.at(slice(None), slice(-1, None)), evidence.sharpness.shape[:2]
+    beams = record.beams[:, 0].mT * evidence.scale[:, -1:, None]
+    measured = likelihood.turned((draws.flatten(1, 3) @ beams).view(*draws.shape[:4], -1), record)
+    sharpness, floor = (x[..., -1].flatten(0, 1) for x in (evidence.sharpness, evidence.floor))
+
+    single = BeamFit(likelihood.rivals, measured, record.width, floor[..., None])
+    leads = single.leads[..., 0]
+    gains = single.gains[..., 0] + leads.amax(0)
+    nats = _of_pmi(leads / gains, likelihood.rivals.log_counts, sharpness)
+    if record.max_rank > 1:
+        lists = (
+            Shortlists.of_co_phases(record)
+            if likelihood.subbands
+            else Shortlists.spread_evenly(likelihood.context.catalogue, record)
+        )
+        layered, higher = LayerFit(lists, measured), lists.ranks > 1
+        leads = layered.relative_leads.permute(2, 0, 1)
+        merits, evenly = (leads - leads.amax(0)).exp(), torch.zeros_like(leads[:, :1, 0])
+        nats = _of_pmi(merits, evenly, sharpness).where(higher[:, 0], nats)
+        gains = (layered.gains[..., 0] * leads.amax(0).exp() + floor).where(higher, gains)
+
+    log_gains = likelihood.log_gains(gains.view(*cases, -1, 1), record)[0][..., 0]
+    # Neighbouring subbands are alike, so their scores do not add up in full.
+    nats = (nats.view(cases).sum(1) + _of_cqis(log_gains, evidence).sum(1)) / cases[1] ** 0.5
+    nats = (nats.exp() * (1 - OUTLIERS) + OUTLIERS).log().nan_to_num(0, 0, 0)
+    return nats * record.received[:, 0], log_gains[:, 0].mean(1) - evidence.expected[:, 0, 0, -1]
+
+
+def _of_pmi(merits: Tensor, log_counts: Tensor, sharpness: Tensor) -> Tensor:
+    """Its chances are a soft maximum of the mean merits, as soft as the draws differ.
+
+    `merits` are (codewords, cases, draws), with the reported one first.
+    """
+    spread = TIMIDITY / 4 * (merits - merits.amax(0)).var(2).mean(0) + sharpness[:, 0] ** -2
+    logits = (merits - merits[:1]).mean(2) * spread.rsqrt() + log_counts
+    return log_counts.logsumexp(0) - logits.logsumexp(0)
+
+
+def _of_cqis(log_gains: Tensor, evidence: Evidence) -> Tensor:
+    """By chance a CQI is like the earlier ones, behind beams of the same norm."""
+    record, middles = evidence.record, evidence.expected[:, :, 0]
+    earlier, units = record.closed.mT[..., :-1], record.log_cqi[:, :-1] - record.log_cqi[:, -1:]
+    levels, count = middles[..., :-1] + units.float()[:, None], earlier.sum((1, 2))[:, None]
+    usual = levels.where(earlier, 0).sum((1, 2))[:, None] / count
+    scatter = (levels - usual[..., None]).where(earlier, 0).square().sum((1, 2))[:, None] / count
+
+    # An exact gain counts as a narrow interval.
+    half = ((record.high - record.low)[:, -1] / 2).nan_to_num(0, 0).clamp_min(1e-3)
+    low = (middles[..., -1] - half).masked_fill(record.low[:, -1].isinf(), -torch.inf)
+    high = (middles[..., -1] + half).masked_fill(record.high[:, -1].isinf(), torch.inf)
+    variance = TIMIDITY * log_gains.var(2) + 1 / evidence.weight[:, :, 0, -1]
+    predicted = _log_share(low, high, log_gains.mean(2), variance)
+    chance = _log_share(low, high, usual, scatter + CHANCE_SPREAD**2)
+    return (predicted - chance).where(count > 0, 0.0)
+
+
+def _log_share(low: Tensor, high: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+    """Of a logistic distribution, between `low` and `high`. Its tails forgive more than normal."""
+    low, high = ((end - mean) * torch.pi * (3 * variance).rsqrt() for end in (low, high))
+    return logsigmoid(high) + logsigmoid(-low) + (-(low - high).expm1()).log()

@@ -1,0 +1,84 @@
+"""The likelihood against differences, and against what the UE itself worked out."""
+
+import pytest
+import torch
+
+from ccm_torch.methods.model import evidence as trust
+from ccm_torch.methods.model.layers import LayerFit
+from ccm_torch.methods.model.posterior import Posterior
+from ccm_torch.methods.model.process import Process, times
+from ccm_torch.nr.handset import summed_rates
+from tests.methods.model.rig import FIXED, Rig
+from tests.support import rayleigh
+
+pytestmark = pytest.mark.usefixtures("short_chains")
+
+
+def played(subbands, ranks, **settings):
+    """The rig after two rounds, its evidence, and the true channel's amplitudes in one chain."""
+    channel = rayleigh(3 * (subbands or 1), 4, 16).view(3, -1, 4, 16)
+    rig = Rig(FIXED, channel, ranks=ranks, subbands=subbands, **settings)
+    rig.play(2)
+    estimator = rig.loop.estimator
+    evidence = estimator._evidence()
+    taps = torch.fft.ifft(channel, dim=1, norm="ortho").to(torch.complex64).flatten(1, 2)
+    taps = taps.repeat_interleave(estimator.count, 0)[:, :, None]
+    return rig, evidence, times(taps, evidence.beams)
+
+
+@pytest.mark.parametrize("subbands", [None, 5])
+@pytest.mark.parametrize(
+    ("ranks", "settings"),
+    [
+        (1, {"ceq_db": 10, "snr_db": 20}),
+        (1, {"cqi_table": 2, "snr": 30, "codebook_mode": 2, "ue_antennas": None}),
+        (2, {"cqi_table": 2, "snr": 300}),
+        (4, {"snr": 3e4}),
+    ],
+)
+def test_the_slope_is_that_of_the_energy(subbands, ranks, settings):
+    rig, evidence, _ = played(subbands, ranks, **settings)
+    estimator = rig.loop.estimator
+    prior = estimator.prior.covariances(estimator._history())
+    process = Process(prior, evidence.beams, evidence.stiffness, None)
+    value = process.entered(estimator.state, estimator.state)
+    posterior = Posterior(process, estimator.likelihood, evidence).near(value)
+    slope = posterior(value, False).slope
+    step = 3e-3 * slope / slope.norm(dim=(1, 3), keepdim=True)
+    rise = (posterior(value + step, True).energy - posterior(value - step, True).energy) / 2
+    ratios = rise / (2 * (slope.conj() * step).real.sum((1, 3)))
+    assert (ratios - 1).abs().quantile(0.9) < 0.01  # a chain may sit at an open end's kink
+
+
+@pytest.mark.parametrize("subbands", [None, 5])
+@pytest.mark.parametrize("ranks", [1, 2, 4])
+def test_the_true_channel_meets_every_exact_cqi_at_any_scale(monkeypatch, subbands, ranks):
+    monkeypatch.setattr(trust, "LEAKAGE", 0.0)
+    rig, evidence, amplitudes = played(subbands, ranks, snr=1e6)
+    likelihood, record = rig.loop.estimator.likelihood, evidence.record
+    assert record.ri.max() >= min(ranks, 3)
+    lists = likelihood.shortlists(amplitudes, record) if ranks > 1 else None
+    one, other = (likelihood.fit(scale * amplitudes, evidence, lists, True) for scale in (1, 3j))
+    assert evidence.misfit(one.log_gains)[0].abs().max() < 1e-3
+    torch.testing.assert_close(one.energy, other.energy, rtol=1e-3, atol=1e-2)
+
+
+@pytest.mark.parametrize("ranks", [2, 4])
+def test_four_beams_give_the_rates_of_a_subbands_two_co_phases(ranks):
+    channel = rayleigh(15, 4, 16).view(3, 5, 4, 16)
+    rig = Rig(FIXED, channel, ranks=ranks, subbands=5, snr=1e6)
+    measured, sent = channel @ rig.loop.pilot[:, None], rig.report()
+    rig.play(1)
+    estimator = rig.loop.estimator
+    likelihood, record = estimator.likelihood, estimator.record
+    rows = channel.to(torch.complex64).repeat_interleave(estimator.count, 0)[:, :, :, None]
+    amplitudes = likelihood.turned(rows @ record.beams.mT[:, :, None], record)
+    found = LayerFit(likelihood.shortlists(amplitudes, record), amplitudes)
+    leads = (found.relative_leads / found.per_nat)[:, 0, 1].view(3, -1, 5)[:, 0]
+    for trial, rank in enumerate(sent.ri.tolist()):
+        book, pmi = rig.handset.books[rank - 1], sent.subband_pmi[trial]
+        for subband, own in enumerate(pmi.tolist()):
+            seen = measured[trial, subband]
+            snr = 10 * rank / (seen @ book[own]).norm() ** 2
+            rates = next(summed_rates(seen[None, None], book[[own, own ^ 1]], snr))[0, 0]
+            assert rank > 1 and abs(leads[trial, subband] - (rates[1] - rates[0])) < 1e-3
