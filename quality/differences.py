@@ -46,7 +46,7 @@ def differences(before: Trials, after: Trials, span: tuple[int, int], cell: int)
             "before": float(means[0]),
             "after": float(means[1]),
             "change": f"{change:+.4f} ± {margin:.4f}",
-            "verdict": _verdict(name, *means, change, margin),
+            "verdict": _verdict(name, means[0], means[1], change, margin),
         }
 
 
