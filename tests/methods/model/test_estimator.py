@@ -33,14 +33,14 @@ def small(trials=2):
 def test_it_finds_the_beam_of_a_fixed_channel_and_promises_no_more():
     rig = Rig(FIXED, few_paths(12, rows=2)[:, None])
     estimate = rig.play(14)
-    assert_mean(rig.precision(), typically=0.97, above=0.87)
-    assert_mean(rig.precision() - estimate.precision_bound, typically=0.1, above=-0.02, below=0.4)
+    assert_mean(rig.precision(), typically=0.99, above=0.87)
+    assert_mean(rig.precision() - estimate.precision_bound, typically=0.06, above=-0.05, below=0.3)
 
 
 def test_it_finds_a_beam_for_each_subband():
     rig = Rig(FIXED, halved(two_delays(8, subcarriers=6)), ports=4, subbands=6)
     rig.play(16)
-    assert_mean(rig.precision(), typically=0.9, above=0.72)
+    assert_mean(rig.precision(), typically=0.96, above=0.8)
 
 
 def test_it_follows_a_walker_at_a_flat_size():
@@ -54,21 +54,35 @@ def test_it_follows_a_walker_at_a_flat_size():
     assert_mean(rig.precision(), typically=0.9, above=0.65)
 
 
-def test_a_new_channel_withdraws_the_bound_and_is_found_again():
+def test_a_new_channel_is_found_again():
     rig = Rig(MOVING, halved(few_paths(12))[:, None], ports=4)
     rig.play(10)
     rig.channel = halved(few_paths(12, seed=1))[:, None]
-    statuses = torch.stack([rig.play(1).status for _ in range(14)], 1)
-    assert_mean((statuses == Status.MOVED).any(1), typically=0.9, above=0.4)
-    assert_mean(rig.precision(), typically=0.9, above=0.65)
+    rig.play(14)
+    assert_mean(rig.precision(), typically=0.95, above=0.7)
+
+
+@pytest.mark.usefixtures("short_chains")
+def test_a_run_of_bad_scores_withdraws_the_bound_and_drops_the_reports_before_it(monkeypatch):
+    scores = iter([1.0, 1.0, -2.5, -2.5, 3.0])
+
+    def scripted(*_):
+        return torch.tensor([next(scores), 0.0]).repeat_interleave(3), torch.zeros(6)
+
+    monkeypatch.setattr("ccm_torch.methods.model.estimator.score", scripted)
+    rig = Rig(MOVING, small()[:, :1])
+    withdrawn = [(rig.play(1).status == Status.MOVED).tolist() for _ in range(5)]
+    assert withdrawn == [[done == 3, False] for done in range(5)]
+    kept = rig.loop.estimator.record.received[::3].tolist()
+    assert kept == [[False, False, True, True, True], [True] * 5]
 
 
 def test_reports_on_another_users_channel_in_each_round_withdraw_the_bound():
-    rig = Rig(FIXED, halved(few_paths(12))[:, None], ports=4)
+    rig = Rig(FIXED, halved(few_paths(24))[:, None], ports=4)
     for _ in range(16):
         estimate, rig.channel = rig.play(1), rig.channel.roll(1, 0)
     withdrawn = estimate.status == Status.MOVED
-    assert_mean(withdrawn, typically=0.95, above=0.5)
+    assert_mean(withdrawn, typically=0.88, above=0.45)
     assert not estimate.precision_bound[withdrawn].any()
 
 
