@@ -115,9 +115,7 @@ def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
 
 def inverse_cholesky(matrices: Tensor) -> Tensor:
     """L⁻¹ with L Lᴴ = `matrices`; NaN for a trial that is not positive definite."""
-    factor, failure = torch.linalg.cholesky_ex(matrices)
-    inverse = solve_lower(factor, identity_like(matrices))
-    return choose(failure == 0, inverse, inverse.new_full((), torch.nan))
+    return solve_lower(cholesky(matrices), identity_like(matrices))
 
 
 def orthonormalised(matrices: Tensor, passes: int = 2) -> Tensor:
