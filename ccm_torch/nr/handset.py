@@ -14,7 +14,7 @@ from ccm_torch.nr.type1 import precoders
 ENTRIES_AT_ONCE = 2**22  # of H Q W, which a wide band has too many of to hold
 
 
-class Handset:
+class HandsetParts:
     """`snr` is the linear data SNR, and its CQI thresholds lie `offset_db` over Shannon's."""
 
     def __init__(
@@ -32,20 +32,28 @@ class Handset:
         self.books = [precoders(ports, rank, mode).to(device) for rank in range(1, max_rank + 1)]
         self.thresholds = None if table is None else thresholds(table, offset_db, device)
 
+    def ranks(self, measured: Tensor) -> range:
+        """No more layers than antennas."""
+        return range(1, min(len(self.books), measured.shape[2]) + 1)
+
+    def cqi_index(self, rate_per_layer: Tensor) -> Tensor:
+        assert self.thresholds is not None
+        return (rate_per_layer.expm1()[..., None] >= self.thresholds).sum(-1).double()
+
+
+class Handset(HandsetParts):
     def report(self, measured: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """PMI, CQI and rank, from its estimate of HQ: (trials, subcarriers, antennas, ports).
 
         The CQI is the index for the SINR exp(rate / rank) − 1, or without a table the gain ‖HQW‖².
         """
-        books = self.books[: measured.shape[2]]  # no more layers than antennas
-        choices = [self._best(measured, book) for book in books]
+        choices = [self._best(measured, self.books[rank - 1]) for rank in self.ranks(measured)]
         rates, indices, gains = (torch.stack(part, 1) for part in zip(*choices, strict=True))
         rate, chosen = rates.max(1, keepdim=True)
         pmi, rank = indices.gather(1, chosen)[:, 0], chosen[:, 0] + 1
         if self.thresholds is None:
             return pmi, gains.gather(1, chosen)[:, 0], rank
-        sinr = (rate / rank[:, None]).expm1()
-        return pmi, (sinr >= self.thresholds).sum(1).double(), rank
+        return pmi, self.cqi_index(rate[:, 0] / rank), rank
 
     def _best(self, measured: Tensor, book: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         total = reduce(torch.add, (x.sum(1) for x in summed_rates(measured, book, self.snr)))

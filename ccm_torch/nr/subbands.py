@@ -8,11 +8,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ccm_torch.core.linalg import identity_like, squared_norm
-from ccm_torch.nr.cqi import thresholds
 from ccm_torch.nr.feedback import Feedback
-from ccm_torch.nr.handset import summed_rates
+from ccm_torch.nr.handset import HandsetParts, summed_rates
 from ccm_torch.nr.panel import Panel
-from ccm_torch.nr.type1 import pmi_ranges, precoders
+from ccm_torch.nr.type1 import pmi_ranges
 
 BELOW = 3  # the 2-bit offset for "one index under the wideband CQI, or more"
 DIFFERENT_I1 = "the subbands' PMIs differ in i1, but a report has one i1 and only i2 may differ"
@@ -53,7 +52,7 @@ def joint_choice(merits: Tensor, i2_count: int) -> Tensor:
     return (i1 * i2_count + i2.take_along_dim(i1, 2))[..., 0]
 
 
-class SubbandHandset:
+class SubbandHandset(HandsetParts):
     """It picks the rank, one i1, and an i2 per subband, by the summed log(1 + SINR)."""
 
     def __init__(
@@ -68,10 +67,11 @@ class SubbandHandset:
         table: int | None,
         offset_db: float,
     ) -> None:
-        self.subbands, self.snr, ranks = subbands, snr, range(1, max_rank + 1)
-        self.i2_counts = [pmi_ranges(ports, rank, mode)[3] for rank in ranks]
-        self.books = [precoders(ports, rank, mode).to(device) for rank in ranks]
-        self.thresholds = None if table is None else thresholds(table, offset_db, device)
+        super().__init__(
+            ports, device, max_rank=max_rank, mode=mode, snr=snr, table=table, offset_db=offset_db
+        )
+        self.subbands = subbands
+        self.i2_counts = [pmi_ranges(ports, rank + 1, mode)[3] for rank in range(max_rank)]
 
     def report(self, measured: Tensor) -> Feedback:
         """From its estimate of HQ: (trials, subcarriers, antennas, ports).
@@ -79,19 +79,16 @@ class SubbandHandset:
         Without a table the CQIs are the mean gains of the reported precoders.
         """
         means = subband_means(measured.shape[1], self.subbands, measured.device)
-        top = min(len(self.books), measured.shape[2])  # no more layers than antennas
-        choices = [self._best(measured, means, rank) for rank in range(1, top + 1)]
+        choices = [self._best(measured, means, rank) for rank in self.ranks(measured)]
         pmi, rates, gains = (torch.stack(part, 1) for part in zip(*choices, strict=True))
         chosen = rates.sum(2, keepdim=True).argmax(1, keepdim=True)
         pmi, rates, gains = (x.take_along_dim(chosen, 1)[:, 0] for x in (pmi, rates, gains))
         cqi, by_subband, ri = gains.mean(1), gains @ means.T, chosen[:, 0, 0] + 1
         if self.thresholds is not None:
-            cqi, by_subband = (
-                (rate.expm1()[..., None] >= self.thresholds).sum(-1).double()
-                for rate in (rates.mean(1) / ri, rates @ means.T / ri[:, None])
-            )
-            offsets = by_subband - cqi[:, None]
+            cqi = self.cqi_index(rates.mean(1) / ri)
+            offsets = self.cqi_index(rates @ means.T / ri[:, None]) - cqi[:, None]
             by_subband = offsets.clamp_max(2).masked_fill(offsets < 0, BELOW)
+        top = len(choices)
         return Feedback(pmi[:, 0], cqi, ri > 0, ri if top > 1 else None, top, pmi, by_subband)
 
     def _best(self, measured: Tensor, means: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
