@@ -63,14 +63,18 @@ class Reader:
         heard = replace(self._heard(feedback, sent), power=sent.power, max_rank=feedback.max_rank)
         if feedback.subband_pmi is not None:
             heard = self._with_subbands(heard, feedback, sent.excess[:, None])
-        usable, ri, able = heard.received, heard.ri, self.abilities
-        layered = able.takes_higher_ranks if heard.subband_pmi is None else able.takes_subband_ranks
-        if ri is not None and not layered:
+        usable, ri = heard.received, heard.ri
+        if ri is not None and not self._takes_layers(feedback):
             usable, ri = usable & (ri == 1), None
         if heard.cqi_high is not None and not self.abilities.takes_top_index:
             usable = usable & heard.cqi_high.isfinite()
         report = replace(heard, pmi=heard.pmi * usable, received=usable, ri=ri)
         return Reading(heard, report, ~feedback.received)
+
+    def _takes_layers(self, feedback: Feedback) -> bool:
+        if feedback.subband_pmi is None:
+            return self.abilities.takes_higher_ranks
+        return self.abilities.takes_subband_ranks
 
     def _heard(self, feedback: Feedback, sent: Transmission) -> Report:
         cqi, excess, finite = feedback.cqi, sent.excess, all_finite(sent.pilot)
@@ -92,7 +96,7 @@ class Reader:
         """A subband without a CQI of its own gets the wideband one, open at both ends."""
         assert feedback.subband_pmi is not None and feedback.subband_cqi is not None
         ranks = feedback.ranks[:, None]
-        usable = report.received[:, None] & ((ranks == 1) | self.abilities.takes_subband_ranks)
+        usable = report.received[:, None] & ((ranks == 1) | self._takes_layers(feedback))
         pmi, given = feedback.subband_pmi * usable, feedback.subband_cqi
         if self.catalogue:
             pmi = self.catalogue.in_mode_1(ranks.where(usable, 1), pmi)
