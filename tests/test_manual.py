@@ -74,7 +74,7 @@ def test_a_wrong_line_in_the_manual_would_be_noticed(ccm, line):
 
 
 def test_the_tutorial(monkeypatch):
-    monkeypatch.setenv("TUTORIAL_TRIALS", "2")
+    monkeypatch.setenv("TUTORIAL_TRIALS", "5")
     monkeypatch.setenv("TUTORIAL_ROUNDS", "6")
     names = runpy.run_path(str(ROOT / "examples/tutorial.py"), run_name="__main__")
     assert len(list(Path("results/tutorial").glob("*.png"))) == 4

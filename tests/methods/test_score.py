@@ -45,7 +45,7 @@ def estimated(ccm, log, *flags):
 
 @cache
 def correct_log():
-    return record("posterior", halved(few_paths(16)), 20, ports=4)
+    return record("posterior", halved(few_paths(26)), 20, ports=4)
 
 
 def correct_and_shuffled(ccm, method):

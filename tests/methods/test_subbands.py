@@ -48,7 +48,7 @@ def test_posterior_passes_the_rivals_in_13_subbands_and_keeps_its_bound():
     found = run_study(
         **FIELD | {"subbands": 13, "channels": "cdl-c", "bandwidth_mhz": 10, "ue_antennas": 1},
         methods="posterior,etype2,type1,type2,perfect,baseline",
-        trials=8,
+        trials=14,
         rounds=18,
         cell_users=2,
         workers=1,
@@ -147,7 +147,7 @@ def test_a_station_its_saved_state_and_its_logs_agree(ccm, method, table, mode):
 
 
 def test_a_shifted_log_loses_its_bound(ccm):
-    first = best_sector(two_delays(12).flatten(1, 2), first_pilots())
+    first = best_sector(two_delays(18).flatten(1, 2), first_pilots())
     log = play(BaseStation("posterior", first, subbands=5, cqi_table=2, ue_antennas=1), 20)
     flagged = []
     for shift in (0, 1):

@@ -33,7 +33,7 @@ def exact_steps(monkeypatch):
 
 @pytest.mark.parametrize("noise", NOISES)
 def test_a_noisy_loop_and_its_log_agree_and_spend_no_exact_step_unrelaxed(noise, exact_steps):
-    channel, log, statuses = few_paths(7, rows=2), [], []
+    channel, log, statuses = few_paths(11, rows=2), [], []
     loop, user = start("cutting-plane", channel, **noise)
     for _ in range(20):
         pmi, cqi = user.report(loop.pilot)
@@ -89,7 +89,7 @@ def test_exact_reports_that_leave_next_to_no_room_are_not_relaxed():
 
 
 def test_a_noisy_log_at_fixed_power_keeps_its_beam_and_a_low_b_is_named(ccm, exact_steps):
-    channel = few_paths(16, rows=2)
+    channel = few_paths(22, rows=2)
     np.savez("log.npz", **(log := record("posterior", channel, 20, cqi_step_db=2)))
     command = ["estimate", "log.npz", "--method", "cutting-plane", "--cqi-step-db", 2]
     status, _, errors = ccm(*command, "--out", "c.npz")
@@ -106,7 +106,7 @@ def test_a_noisy_log_at_fixed_power_keeps_its_beam_and_a_low_b_is_named(ccm, exa
 
 
 def test_designed_pilots_leave_a_sector_whose_weak_directions_are_under_the_noise_floor():
-    channel = rayleigh(40, 1, 8)
+    channel = rayleigh(70, 1, 8)
     estimates = play(*start("cutting-plane", channel, ports=4, panel="4x1", snr_db=30), 40)
     # The sector holds about 0.6.
     assert_mean(precision(channel, estimates[-1]), typically=0.88, above=0.79)

@@ -31,10 +31,10 @@ def small(trials=2):
 
 
 def test_it_finds_the_beam_of_a_fixed_channel_and_promises_no_more():
-    rig = Rig(FIXED, few_paths(12, rows=2)[:, None])
+    rig = Rig(FIXED, few_paths(16, rows=2)[:, None])
     estimate = rig.play(14)
     assert_mean(rig.precision(), typically=0.99, above=0.87)
-    assert_mean(rig.precision() - estimate.precision_bound, typically=0.06, above=-0.05, below=0.3)
+    assert_mean(rig.precision() - estimate.precision_bound, typically=0.09, above=-0.05, below=0.3)
 
 
 def test_it_finds_a_beam_for_each_subband():
