@@ -1,13 +1,13 @@
 """Choosing the device, and keeping torch to one thread on a CPU."""
 
 import re
-import subprocess
 import sys
+import time
 import warnings
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from subprocess import DEVNULL, PIPE, Popen, TimeoutExpired
 
 import torch
 
@@ -35,19 +35,33 @@ def _faults(*gpus: torch.device) -> dict[torch.device, str]:
     if torch.cuda.is_initialized():
         found = [*map(gpu_probe.fault_of, gpus)]
     else:
-        with ThreadPoolExecutor() as pool:
-            found = [*pool.map(_fault_in_a_process, gpus)]
+        found = _faults_in_processes(gpus)
     return {gpu: fault for gpu, fault in zip(gpus, found, strict=True) if fault}
 
 
-def _fault_in_a_process(gpu: torch.device) -> str:
-    """One that then ends, since a GPU may admit only one process, which is the worker."""
-    command = [sys.executable, "-P", gpu_probe.__file__, str(gpu)]
+def _faults_in_processes(gpus: Sequence[torch.device]) -> list[str]:
+    """Ones that then end, since a GPU may admit only one process, which is the worker."""
+    command, deadline = [sys.executable, "-P", gpu_probe.__file__], time.monotonic() + PROBE_SECONDS
+    probes = [Popen([*command, str(gpu)], stdout=PIPE, stderr=DEVNULL, text=True) for gpu in gpus]
     try:
-        done = subprocess.run(command, capture_output=True, text=True, timeout=PROBE_SECONDS)
-    except subprocess.TimeoutExpired:
+        return [_answer(probe, deadline) for probe in probes]
+    finally:
+        for probe in probes:
+            probe.kill()  # with no wait, as one that is stuck in the driver may never end
+            if probe.stdout:
+                probe.stdout.close()
+
+
+def _answer(probe: Popen[str], deadline: float) -> str:
+    """By the exit status, since a site's start-up scripts may print anything."""
+    try:
+        # One that has long finished must not be blamed for another that hung.
+        said = probe.communicate(timeout=max(0.1, deadline - time.monotonic()))[0]
+    except TimeoutExpired:
         return f"it did not answer within {PROBE_SECONDS} s"
-    return "the process died" if done.returncode else done.stdout.strip()
+    if probe.returncode == gpu_probe.FAULTY:
+        return said.strip().rpartition("\n")[2]
+    return "the process died" if probe.returncode else ""
 
 
 def _why_no_gpu(otherwise: str) -> str:

@@ -5,6 +5,8 @@ import warnings
 
 import torch
 
+FAULTY = 3  # its exit status then
+
 
 def fault_of(gpu: torch.device) -> str:
     """A GPU that torch lists may still be one that its build has no kernels for, or be taken."""
@@ -18,4 +20,6 @@ def fault_of(gpu: torch.device) -> str:
 
 
 if __name__ == "__main__":
-    print(fault_of(torch.device(sys.argv[1])))
+    if fault := fault_of(torch.device(sys.argv[1])):
+        print(fault)
+        sys.exit(FAULTY)

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 import torch
 
@@ -41,12 +43,35 @@ def test_auto_passes_over_a_gpu_that_fails_a_small_product_and_says_why(monkeypa
 def test_a_process_that_holds_no_gpu_leaves_the_trying_to_another(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_initialized", lambda: False)
     monkeypatch.setattr(devices.gpu_probe, "fault_of", lambda gpu: "tried here")
+    Path("sitecustomize.py").write_text("print('a banner')")
+    monkeypatch.setenv("PYTHONPATH", str(Path.cwd()))
     ((failed, fault),) = devices._faults(absent := torch.device("cuda", 99), CPU).items()
-    assert failed == absent and "CUDA" in fault
+    assert failed == absent and "CUDA" in fault and "banner" not in fault
+
+
+def test_an_interrupt_ends_every_probe(monkeypatch):
+    started = []
+
+    class Interrupted(devices.Popen):
+        def __init__(self, *arguments, **options):
+            super().__init__(*arguments, **options)
+            started.append(self)
+
+        def communicate(self, timeout):
+            raise KeyboardInterrupt
+
+    Path("hang.py").write_text("import time; time.sleep(60)")
+    monkeypatch.setattr(devices.gpu_probe, "__file__", "hang.py")
+    monkeypatch.setattr(devices, "Popen", Interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        devices._faults_in_processes([CPU, CPU])
+    assert len(started) == 2 and all(probe.wait() != 0 for probe in started)
 
 
 def test_a_gpu_that_hangs_is_given_up(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_initialized", lambda: False)
+    Path("hang.py").write_text("import time; time.sleep(60)")
+    monkeypatch.setattr(devices.gpu_probe, "__file__", "hang.py")
     monkeypatch.setattr(devices, "PROBE_SECONDS", 0)
     assert "did not answer" in devices._faults(gpu := torch.device("cuda", 98))[gpu]
 
