@@ -11,7 +11,7 @@ from ccm_torch.core.linalg import squared_norm
 from ccm_torch.core.status import Status
 from ccm_torch.methods.protocols import Abilities, Context, Report
 from ccm_torch.nr.cqi import TOP_INDEX, CqiScale
-from ccm_torch.nr.feedback import Feedback
+from ccm_torch.nr.feedback import UNREAD, Feedback
 from ccm_torch.nr.subbands import BELOW
 
 
@@ -63,9 +63,8 @@ class Reader:
         heard = replace(self._heard(feedback, sent), power=sent.power, max_rank=feedback.max_rank)
         if feedback.subband_pmi is not None:
             heard = self._with_subbands(heard, feedback, sent.excess[:, None])
-        usable, ri = heard.received, heard.ri
-        if ri is not None and not self._takes_layers(feedback):
-            usable, ri = usable & (ri == 1), None
+        usable = heard.received & self._has_usable_rank(feedback)
+        ri = heard.ri if self._takes_layers(feedback) else None
         if heard.cqi_high is not None and not self.abilities.takes_top_index:
             usable = usable & heard.cqi_high.isfinite()
         report = replace(heard, pmi=heard.pmi * usable, received=usable, ri=ri)
@@ -75,6 +74,11 @@ class Reader:
         if feedback.subband_pmi is None:
             return self.abilities.takes_higher_ranks
         return self.abilities.takes_subband_ranks
+
+    def _has_usable_rank(self, feedback: Feedback) -> Tensor:
+        usable = (feedback.ranks == 1) | self._takes_layers(feedback)
+        each = feedback.subband_pmi
+        return usable if each is None else usable & (each[:, 0] != UNREAD)
 
     def _heard(self, feedback: Feedback, sent: Transmission) -> Report:
         cqi, excess, finite = feedback.cqi, sent.excess, all_finite(sent.pilot)
@@ -96,7 +100,7 @@ class Reader:
         """A subband without a CQI of its own gets the wideband one, open at both ends."""
         assert feedback.subband_pmi is not None and feedback.subband_cqi is not None
         ranks = feedback.ranks[:, None]
-        usable = report.received[:, None] & ((ranks == 1) | self._takes_layers(feedback))
+        usable = (report.received & self._has_usable_rank(feedback))[:, None]
         pmi, given = feedback.subband_pmi * usable, feedback.subband_cqi
         if self.catalogue:
             pmi = self.catalogue.in_mode_1(ranks.where(usable, 1), pmi)

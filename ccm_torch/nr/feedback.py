@@ -11,6 +11,8 @@ from torch import Tensor
 from ccm_torch.core.batch import Batch
 from ccm_torch.nr.panel import MAX_RANK
 
+UNREAD = -1  # in place of the subband PMIs of a higher rank that did not come as a UE sends them
+
 
 @dataclass(frozen=True)
 class Feedback(Batch):

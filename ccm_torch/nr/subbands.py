@@ -28,6 +28,13 @@ def invalid_subband_cqi(cqi: NDArray[Any], indexed: bool) -> tuple[NDArray[Any],
     return given & ~(np.isfinite(cqi) & (cqi >= 0)), "subband_cqi must be a linear, finite gain"
 
 
+def differ_in_i1(pmi: NDArray[Any], ri: NDArray[Any], ports: Panel, mode: int) -> NDArray[Any]:
+    """Per report, from PMIs with the subbands on a last axis."""
+    i2_counts = np.array([pmi_ranges(ports, rank + 1, mode)[3] for rank in range(ri.max())])
+    i1 = pmi // i2_counts[ri - 1][..., None]
+    return np.asarray((i1 != i1[..., :1]).any(-1))
+
+
 def look_like_offsets(cqi: NDArray[Any]) -> bool:
     given = cqi[~np.isnan(cqi)]
     return len(given) > 1 and bool(np.isin(given, range(BELOW + 1)).all())

@@ -19,9 +19,9 @@ from ccm_torch.methods.history import converted, proper_spectrum
 from ccm_torch.methods.protocols import Context
 from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.nr.cqi import TOP_INDEX
-from ccm_torch.nr.feedback import Feedback
+from ccm_torch.nr.feedback import UNREAD, Feedback
 from ccm_torch.nr.panel import MAX_RANK, Panel, panel_for
-from ccm_torch.nr.subbands import DIFFERENT_I1, invalid_subband_cqi
+from ccm_torch.nr.subbands import DIFFERENT_I1, differ_in_i1, invalid_subband_cqi
 from ccm_torch.nr.type1 import pmi_ranges
 
 _CARRIER_RATIO = Option(float, "", optional=False, low=0.1, high=10)
@@ -84,7 +84,7 @@ def reports(
     """On the CPU. None stands for a missing report. `subbands` have a PMI each, and no CQI yet."""
     users, settings = len(context.first_pilot), context.settings
     try:
-        pmi = _repeated_for_higher_ranks(pmi, ri, users, subbands) if subbands else pmi
+        pmi, repeated = _repeated_for_higher_ranks(pmi, ri, users, subbands)
         pmi, no_pmi = _per_user("pmi", pmi, users, subbands)
     except InputError as error:
         wideband = settings.reported_subbands and not subbands
@@ -115,8 +115,8 @@ def reports(
             bad,
             f"the PMI is out of range: it must be a whole number from 0 to {counts[bad][0] - 1}",
         )
-    i1 = pmi // pmi_ranges(context.ports, 1, settings.codebook_mode)[3]
-    _refuse(arrived & (ranks == 1) & (i1 != i1[:, :1]).any(1), DIFFERENT_I1)
+    mixed = differ_in_i1(pmi, ranks.astype(int), context.ports, settings.codebook_mode)
+    _refuse(arrived & (ranks == 1) & mixed, DIFFERENT_I1)
     if settings.cqi_table:
         _refuse(
             arrived & ~np.isin(cqi, range(TOP_INDEX + 1)),
@@ -129,7 +129,8 @@ def reports(
             "and set cqi_table for indices",
         )
     pmi, cqi = np.where(arrived[:, None], pmi, 0), np.where(arrived, cqi, 1.0)
-    return Feedback.of(pmi[:, 0], cqi, arrived, ranks, pmi if subbands else None)
+    each = np.where((arrived & (mixed | repeated))[:, None], UNREAD, pmi) if subbands else None
+    return Feedback.of(pmi[:, 0], cqi, arrived, ranks, each)
 
 
 def with_subband_cqi(feedback: Feedback, value: Any, settings: MethodSettings) -> Feedback:
@@ -145,16 +146,16 @@ def with_subband_cqi(feedback: Feedback, value: Any, settings: MethodSettings) -
     return replace(feedback, subband_cqi=torch.tensor(np.where(given[:, None], cqi, np.nan)))
 
 
-def _repeated_for_higher_ranks(pmi: Any, ri: Any, users: int, subbands: int) -> Any:
-    """Such a report is skipped, so one PMI may stand for all its subbands."""
+def _repeated_for_higher_ranks(
+    pmi: Any, ri: Any, users: int, subbands: int | None
+) -> tuple[Any, Array]:
+    """One PMI may stand for all subbands of such a report, which is then skipped. Also where."""
     rows = [pmi] if users == 1 else pmi
-    if not isinstance(rows, list | tuple) or len(rows) != users:
-        return pmi
-    higher = _per_user("ri", ri, users)[0] > 1
-    rows = [
-        [x] * subbands if h and np.isscalar(x) else x for x, h in zip(rows, higher, strict=True)
-    ]
-    return rows[0] if users == 1 else rows
+    if not subbands or not isinstance(rows, list | tuple) or len(rows) != users:
+        return pmi, np.zeros(users, bool)
+    repeated = (_per_user("ri", ri, users)[0] > 1) & np.array([*map(np.isscalar, rows)])
+    rows = [[x] * subbands if one else x for x, one in zip(rows, repeated, strict=True)]
+    return rows[0] if users == 1 else rows, repeated
 
 
 def _gaps_as_nan(row: Any) -> Any:

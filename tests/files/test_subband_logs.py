@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from ccm_torch import InputError
+from ccm_torch.nr.feedback import UNREAD
 from tests.support import rayleigh, read_log
 
 PILOTS = rayleigh(3, 32, 8).numpy()
@@ -61,3 +62,14 @@ def test_a_refusal_names_the_doubt_that_may_have_caused_it():
         arrays(pmi=4 * np.arange(9).reshape(3, 3))
     with pytest.raises(InputError, match="every row is for the whole band"):
         table("1,wb,4,9,", subbands=1)
+
+
+def test_a_higher_rank_is_read_at_its_own_ranges_or_else_skipped_with_a_warning():
+    pmi = np.array([[4, 5, 6, 7], [2, 3, 3, 2], [6, 7, 6, 6]])
+    log = arrays(pmi=pmi, ri=[1, 2, 2], subband_cqi=pmi % 3)
+    assert (log.feedback.subband_pmi[0].numpy() == pmi).all() and not log.warnings
+    assert (log.feedback.subband_cqi[0].numpy() == pmi % 3).all()
+    pmi[2, 0] = 4  # of the same i1 at rank 1, but not at rank 2
+    log = arrays(pmi=pmi, ri=[1, 2, 2])
+    assert log.feedback.subband_pmi[0, :, 0].tolist() == [4, UNREAD, UNREAD]
+    assert "rank 2 and up are skipped" in log.warnings[0]

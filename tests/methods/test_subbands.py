@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from ccm_torch import BaseStation, InputError, Status, first_pilots, run_study
+from ccm_torch import BaseStation, Estimate, InputError, Status, first_pilots, run_study
 from ccm_torch.core.linalg import abs2, as_reals
 from ccm_torch.methods import tuning
 from ccm_torch.methods.subbands.likelihood import SubbandEvidence
@@ -275,3 +275,22 @@ def test_lost_reports_do_not_bring_the_second_reference_in():
     play(served, 1)
     served.update([None, [4] * 5], [None, 9])
     assert served._loop.transmitter.design.heard.tolist() == [1, 2]
+
+
+class TakesRanks:
+    takes_subbands = takes_subband_ranks = True
+
+    def __init__(self, context):
+        pass
+
+    def update(self, report):
+        TakesRanks.last = report
+        return Estimate(report.pilot @ report.pilot.mH)
+
+
+@pytest.mark.filterwarnings("ignore:.*skipped")
+def test_a_method_that_takes_ranks_gets_no_made_up_pmis():
+    served = station(f"{__name__}:TakesRanks+baseline", users=3)
+    after = served.update([[2, 3, 3, 2, 2], 3, [0, 1, 2, 3, 0]], [9] * 3, ri=[2] * 3)
+    assert after.status.tolist() == [Status.SOLVED, Status.SKIPPED, Status.SKIPPED]
+    assert TakesRanks.last.subband_pmi[0].tolist() == [2, 3, 3, 2, 2]

@@ -17,7 +17,7 @@ from ccm_torch.files.logs.pilots import match_pilots, pilot_array, pilot_count
 from ccm_torch.files.logs.pmi import single_index
 from ccm_torch.files.logs.ranks import ranks
 from ccm_torch.files.logs.settings import LogSettings
-from ccm_torch.files.logs.subbands import is_one_pmi, subband_cqi, subband_pmi
+from ccm_torch.files.logs.subbands import by_subband, is_one_pmi
 from ccm_torch.nr.cqi import TOP_INDEX
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.panel import Panel, panel_for, port_layout
@@ -94,21 +94,20 @@ def _checked_log(stored: Array, reports: Columns, reading: LogSettings) -> Log:
         warnings.append("subband_cqi is taken for gains, but looks like offsets; see --cqi-table")
     ri, ri_base = ranks(reports, received, ports.size, reading, warnings)
     base = reports.pmi_base if reading.pmi_base is None else reading.pmi_base
-    used = received & (ri == 1)
-    gains = subband_cqi(reports, used, reading) if reports.by_subband else None
 
-    def feedback(base: int) -> Feedback:
-        if gains is None:
+    def feedback(base: int, warnings: list[str]) -> Feedback:
+        if not reports.by_subband:
             pmi = single_index(reports, ri, ports, base, reading.codebook_mode)
             return Feedback.of(pmi, cqi, received, ri)
-        each = subband_pmi(reports, used, ports, base, reading.codebook_mode)
-        return Feedback.of(each[..., 0], cqi, received, ri, each, gains)
+        each, gains, doubts = by_subband(reports, received, ri, ports, base, reading)
+        warnings += doubts
+        return Feedback.of(each[..., 0].clip(0), cqi, received, ri, each, gains)
 
-    as_given, other_base = feedback(base), None
-    if (each := as_given.subband_pmi) is not None and is_one_pmi(each.numpy()[used]):
+    as_given, other_base, single = feedback(base, warnings), None, received & (ri == 1)
+    if (each := as_given.subband_pmi) is not None and is_one_pmi(each.numpy()[single]):
         warnings.append("no report's PMI differs between subbands; is it a wideband PMI, repeated?")
     with suppress(InputError):
-        other_base = feedback(1 - base)
+        other_base = feedback(1 - base, [])
     ordered = np.nan_to_num(pilots[:, :, geometry.reordering(reading.antenna_order)], copy=False)
     return Log(
         pilots=np.broadcast_to(ordered.astype(complex, copy=False), cqi.shape + pilots.shape[2:]),

@@ -10,9 +10,9 @@ from ccm_torch.files.containers.arrays import Array
 from ccm_torch.files.logs.columns import Columns
 from ccm_torch.files.logs.pmi import single_index
 from ccm_torch.files.logs.settings import LogSettings
+from ccm_torch.nr.feedback import UNREAD
 from ccm_torch.nr.panel import Panel
-from ccm_torch.nr.subbands import DIFFERENT_I1, invalid_subband_cqi
-from ccm_torch.nr.type1 import pmi_ranges
+from ccm_torch.nr.subbands import DIFFERENT_I1, differ_in_i1, invalid_subband_cqi
 
 
 def _count(reports: Columns) -> int:
@@ -23,18 +23,36 @@ def _count(reports: Columns) -> int:
     return int(count)
 
 
-def subband_pmi(reports: Columns, used: Array, ports: Panel, base: int, mode: int) -> Array:
-    """Only reports of rank 1 are `used`, and the others may hold anything."""
+def by_subband(
+    reports: Columns, received: Array, ri: Array, ports: Panel, base: int, reading: LogSettings
+) -> tuple[Array, Array, list[str]]:
+    """PMIs, CQIs and warnings. Some loggers leave anything in the reports of a higher rank."""
+
+    def read(used: Array) -> tuple[Array, Array]:
+        gains, ranks = subband_cqi(reports, used, reading), np.where(used, ri, 1)
+        each = subband_pmi(reports, used, ports, base, reading.codebook_mode, ranks)
+        return np.where((received & ~used)[..., None], UNREAD, each), gains
+
+    try:
+        return *read(received), []
+    except InputError as error:
+        return *read(received & (ri == 1)), [f"all reports of rank 2 and up are skipped: {error}"]
+
+
+def subband_pmi(
+    reports: Columns, used: Array, ports: Panel, base: int, mode: int, ri: Array | None = None
+) -> Array:
     if not reports.by_subband.keys() & {"pmi", "i2"} and ports.size > 2:
         raise InputError("subband reports need a PMI or an i2 for each subband")
-    each, ones = [], np.ones(used.shape, int)
+    each, ri = [], np.ones(used.shape, int) if ri is None else ri
     for subband in range(_count(reports)):
         own = {name: part[..., subband] for name, part in reports.by_subband.items()}
         indices = {n: np.where(used, own.get(n, x), base) for n, x in reports.indices.items()}
-        each.append(single_index(replace(reports, indices=indices), ones, ports, base, mode))
-    i1 = np.stack(each, 2) // pmi_ranges(ports, 1, mode)[3]
-    reports.refuse((i1 != i1[..., :1]).any(2), f"{DIFFERENT_I1}; see --pmi-base, --codebook-mode")
-    return np.stack(each, 2)
+        each.append(single_index(replace(reports, indices=indices), ri, ports, base, mode))
+    pmi = np.stack(each, 2)
+    hint = "see --pmi-base, --codebook-mode"
+    reports.refuse(differ_in_i1(pmi, ri, ports, mode), f"{DIFFERENT_I1}; {hint}")
+    return pmi
 
 
 def subband_cqi(reports: Columns, used: Array, reading: LogSettings) -> Array:
