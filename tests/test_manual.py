@@ -74,11 +74,11 @@ def test_a_wrong_line_in_the_manual_would_be_noticed(ccm, line):
 
 
 def test_the_tutorial(monkeypatch):
-    monkeypatch.setenv("TUTORIAL_TRIALS", "5")
+    monkeypatch.setenv("TUTORIAL_TRIALS", "10")
     monkeypatch.setenv("TUTORIAL_ROUNDS", "6")
     names = runpy.run_path(str(ROOT / "examples/tutorial.py"), run_name="__main__")
     assert len(list(Path("results/tutorial").glob("*.png"))) == 4
-    assert names["results"].trials["mine"]["beam_precision"].mean() > 0.1
+    assert_mean(names["results"].trials["mine"]["beam_precision"], typically=0.7, above=0.3)
 
 
 def test_a_loop_with_ones_own_ue():

@@ -117,10 +117,10 @@ def test_a_correct_log_is_judged_as_it_was_live_and_a_shuffled_one_is_caught(mon
         "estimate_from_log",
         lambda log, device: ranks.append(log.settings.declared_rank) or estimate(log, device),
     )
-    assert wrong_logs.main(["--trials", "2", "--workers", "1"]) == 0
+    assert wrong_logs.main(["--trials", "5", "--workers", "1"]) == 0
     table = rows("results/wrong_logs/wrong_logs.csv")
     found = {row["reports"]: float(row["withdrawn_at_end"]) for row in table}
-    assert max(found["live"], found["correct"]) < found["shuffled"]  # one of two may be misjudged
+    assert max(found["live"], found["correct"]) < 0.5 < found["shuffled"]  # typically 0 and 1
     assert ranks == [2, None, 2, None]
 
 

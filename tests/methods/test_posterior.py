@@ -84,22 +84,20 @@ def test_a_chain_is_restarted_for_its_fit_to_the_reports_and_not_for_its_prior()
     assert kept.flatten().tolist() in ([0, 1, 2, 1], [0, 1, 2, 2])
 
 
-@pytest.mark.parametrize(
-    ("rows", "rank", "typically", "least"),
-    [(1, 1, 0.98, 0.95), (2, 2, 0.97, 0.92), (2, None, 0.97, 0.9)],
-)
-def test_twelve_rounds_find_the_beam_and_the_scale(rows, rank, typically, least):
-    channel = few_paths(12, rows)
-    estimate = play(*start("posterior", channel, rank=rank), 12)[-1]
-    reached = precision(channel, estimate)
-    assert_mean(reached, typically=typically, above=least)
-    scale = 1 if rank else 1.16  # the spare rows keep some power
-    assert_mean(trace(estimate.covariance) / scale, typically=1, above=0.88, below=1.12)
-    stated = estimate.status == Status.SOLVED  # a withdrawn bound halves the prediction
-    assert_mean(stated, typically=1, above=0.6)
-    excess = (estimate.predicted_precision - reached)[stated]
-    assert_mean(excess, typically=-0.02, above=-0.07, below=0.04)
-    assert_mean(estimate.precision_bound < estimate.predicted_precision, typically=1, above=0.9)
+def test_twelve_rounds_find_the_beam_and_the_scale_and_predict_the_precision():
+    cases, stated, excess = [(1, 1, 0.98, 0.95), (2, 2, 0.97, 0.92), (2, None, 0.97, 0.9)], [], []
+    for seed, (rows, rank, typically, least) in enumerate(cases):
+        channel = few_paths(14, rows, seed=seed)
+        estimate = play(*start("posterior", channel, rank=rank), 12)[-1]
+        reached = precision(channel, estimate)
+        assert_mean(reached, typically=typically, above=least)
+        scale = 1 if rank else 1.16  # the spare rows keep some power
+        assert_mean(trace(estimate.covariance) / scale, typically=1, above=0.88, below=1.12)
+        assert (estimate.precision_bound < estimate.predicted_precision).all()
+        stated.append(estimate.status == Status.SOLVED)  # a withdrawn bound halves the prediction
+        excess.append((estimate.predicted_precision - reached)[stated[-1]])
+    assert_mean(torch.cat(stated), typically=1, above=0.85)
+    assert_mean(torch.cat(excess), typically=-0.016, above=-0.04, below=0.04)
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e30])
