@@ -5,9 +5,11 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
-from subprocess import DEVNULL, PIPE, Popen, TimeoutExpired
+from pathlib import Path
+from subprocess import DEVNULL, Popen, TimeoutExpired
+from tempfile import TemporaryDirectory
 
 import torch
 
@@ -42,26 +44,21 @@ def _faults(*gpus: torch.device) -> dict[torch.device, str]:
 def _faults_in_processes(gpus: Sequence[torch.device]) -> list[str]:
     """Ones that then end, since a GPU may admit only one process, which is the worker."""
     command, deadline = [sys.executable, "-P", gpu_probe.__file__], time.monotonic() + PROBE_SECONDS
-    probes = [Popen([*command, str(gpu)], stdout=PIPE, stderr=DEVNULL, text=True) for gpu in gpus]
-    try:
-        return [_answer(probe, deadline) for probe in probes]
-    finally:
-        for probe in probes:
-            probe.kill()  # with no wait, as one that is stuck in the driver may never end
-            if probe.stdout:
-                probe.stdout.close()
+    with TemporaryDirectory() as folder, ExitStack() as running:
+        probes: dict[Path, Popen[bytes]] = {}
+        for gpu in gpus:
+            answer = Path(folder, str(len(probes)))
+            probes[answer] = Popen([*command, str(gpu), answer], stdout=DEVNULL, stderr=DEVNULL)
+            running.callback(probes[answer].kill)  # no wait: one stuck in the driver may never end
+        return [_fault_in(answer, probe, deadline) for answer, probe in probes.items()]
 
 
-def _answer(probe: Popen[str], deadline: float) -> str:
-    """By the exit status, since a site's start-up scripts may print anything."""
+def _fault_in(answer: Path, probe: Popen[bytes], deadline: float) -> str:
     try:
-        # One that has long finished must not be blamed for another that hung.
-        said = probe.communicate(timeout=max(0.1, deadline - time.monotonic()))[0]
+        died = probe.wait(max(0, deadline - time.monotonic())) or not answer.exists()
     except TimeoutExpired:
         return f"it did not answer within {PROBE_SECONDS} s"
-    if probe.returncode == gpu_probe.FAULTY:
-        return said.strip().rpartition("\n")[2]
-    return "the process died" if probe.returncode else ""
+    return "the process died" if died else answer.read_text("utf-8")
 
 
 def _why_no_gpu(otherwise: str) -> str:

@@ -1,11 +1,13 @@
-"""A small product on a GPU. As a program, it needs torch alone and prints any fault."""
+"""A small product on a GPU. As a program, it needs torch alone.
+
+It writes any fault to a file, since a site's start-up scripts may print anything.
+"""
 
 import sys
 import warnings
+from pathlib import Path
 
 import torch
-
-FAULTY = 3  # its exit status then
 
 
 def fault_of(gpu: torch.device) -> str:
@@ -20,6 +22,4 @@ def fault_of(gpu: torch.device) -> str:
 
 
 if __name__ == "__main__":
-    if fault := fault_of(torch.device(sys.argv[1])):
-        print(fault)
-        sys.exit(FAULTY)
+    Path(sys.argv[2]).write_text(fault_of(torch.device(sys.argv[1])), "utf-8")

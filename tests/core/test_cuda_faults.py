@@ -57,8 +57,10 @@ def test_an_interrupt_ends_every_probe(monkeypatch):
             super().__init__(*arguments, **options)
             started.append(self)
 
-        def communicate(self, timeout):
-            raise KeyboardInterrupt
+        def wait(self, timeout=None):
+            if timeout:
+                raise KeyboardInterrupt
+            return super().wait()
 
     Path("hang.py").write_text("import time; time.sleep(60)")
     monkeypatch.setattr(devices.gpu_probe, "__file__", "hang.py")
@@ -66,6 +68,13 @@ def test_an_interrupt_ends_every_probe(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         devices._faults_in_processes([CPU, CPU])
     assert len(started) == 2 and all(probe.wait() != 0 for probe in started)
+
+
+@pytest.mark.parametrize("status", [0, 3])
+def test_a_probe_that_ends_without_an_answer_is_a_fault(monkeypatch, status):
+    Path("silent.py").write_text(f"raise SystemExit({status})")
+    monkeypatch.setattr(devices.gpu_probe, "__file__", "silent.py")
+    assert devices._faults_in_processes([CPU]) == ["the process died"]
 
 
 def test_a_gpu_that_hangs_is_given_up(monkeypatch):
