@@ -53,5 +53,6 @@ def status_cautions(statuses: Array, settings: MethodSettings) -> Iterator[str]:
 
 def cannot_use(settings: MethodSettings) -> str:
     """Why a report is skipped."""
-    other = "with subbands" if settings.reported_subbands else "or a CQI of 15"
-    return f"cannot use a higher rank {other}"
+    if settings.reported_subbands:
+        return "cannot use a higher rank with subbands, or not without a valid PMI for each"
+    return "cannot use a higher rank or a CQI of 15"

@@ -151,10 +151,10 @@ def _repeated_for_higher_ranks(
 ) -> tuple[Any, Array]:
     """One PMI may stand for all subbands of such a report, which is then skipped. Also where."""
     rows = [pmi] if users == 1 else pmi
-    if not subbands or not isinstance(rows, list | tuple) or len(rows) != users:
+    if subbands in (None, 1) or not isinstance(rows, list | tuple) or len(rows) != users:
         return pmi, np.zeros(users, bool)
     repeated = (_per_user("ri", ri, users)[0] > 1) & np.array([*map(np.isscalar, rows)])
-    rows = [[x] * subbands if one else x for x, one in zip(rows, repeated, strict=True)]
+    rows = [[x] * (subbands or 1) if one else x for x, one in zip(rows, repeated, strict=True)]
     return rows[0] if users == 1 else rows, repeated
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ccm_torch.files.containers.arrays import Array
+from ccm_torch.nr.feedback import UNREAD
 
 # The beginnings of the names in a state, before format 3 and now.
 OLD_NAMES = {
@@ -35,8 +36,15 @@ _OLD = re.compile("^(" + "|".join(map(re.escape, OLD_NAMES)) + ")")
 
 def migrated(saved: dict[str, Any], version: int) -> dict[str, Any]:
     """`saved` holds the fields of a `SavedState`."""
-    if version >= 3:
-        return saved
+    if version < 3:
+        return _from_format_2(saved)
+    if version == 3 and (each := saved.get("subband_pmi")) is not None:
+        # Its reports of a higher rank were skipped, and so never checked.
+        return saved | {"subband_pmi": np.where(saved["ri"][..., None] > 1, UNREAD, each)}
+    return saved
+
+
+def _from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
     state = {_OLD.sub(lambda old: OLD_NAMES[old[0]], name): x for name, x in saved["state"].items()}
     if state:
         state["transmitter.mixing.position"] = torch.tensor(0)

@@ -17,7 +17,7 @@ from ccm_torch.files.containers.text import check_file, check_unpacked_size
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.station.migrations import migrated
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 REPORT_FIELDS = {"pmi": "pmi", "cqi": "cqi", "received": "received", "ri": "ranks"}  # of a Feedback
 SUBBAND_FIELDS = ("subband_pmi", "subband_cqi")
 _STATE = "state/"

@@ -16,7 +16,7 @@ from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.sectors import best_sector
 from ccm_torch.nr.subbands import SubbandHandset
 from tests.margins import assert_mean
-from tests.support import CPU, HALF, halved, rayleigh, start, study, two_delays, walking
+from tests.support import CPU, HALF, ROOT, halved, rayleigh, start, study, two_delays, walking
 
 AXES = "trial,subcarrier,ue,antenna"
 FIELD = {"subbands": 5, "cqi_table": 2, "snr_db": 20, "data_snr_db": 30}
@@ -294,3 +294,12 @@ def test_a_method_that_takes_ranks_gets_no_made_up_pmis():
     after = served.update([[2, 3, 3, 2, 2], 3, [0, 1, 2, 3, 0]], [9] * 3, ri=[2] * 3)
     assert after.status.tolist() == [Status.SOLVED, Status.SKIPPED, Status.SKIPPED]
     assert TakesRanks.last.subband_pmi[0].tolist() == [2, 3, 3, 2, 2]
+    one = station(f"{__name__}:TakesRanks+baseline", subbands=1)
+    assert (one.update([3, 2], [9, 9], ri=[2, 2]).status == Status.SOLVED).all()
+
+
+@pytest.mark.parametrize(("version", "used"), [(3, [True, False, False]), (4, [True, False, True])])
+def test_a_saved_report_of_a_higher_rank_is_used_only_if_it_was_checked(version, used):
+    path = ROOT / f"tests/data/format_{version}_subband_ranks.npz"
+    BaseStation.load(path, method=f"{__name__}:TakesRanks+baseline")
+    assert TakesRanks.last.received.tolist() == used
