@@ -12,7 +12,14 @@ from ccm_torch.core.status import Status
 from ccm_torch.solver.dense import dense_size, factorise
 from ccm_torch.solver.gradients import descend
 from ccm_torch.solver.multipliers import from_multipliers
-from ccm_torch.solver.newton import TOLERANCE, Linearisation, advance, corrected, linearise
+from ccm_torch.solver.newton import (
+    LIGHTENING,
+    TOLERANCE,
+    Linearisation,
+    advance,
+    corrected,
+    linearise,
+)
 from ccm_torch.solver.point import Point
 from ccm_torch.solver.problem import Problem
 from ccm_torch.solver.verdicts import (
@@ -129,12 +136,16 @@ def unless_a_point(problem: Problem, state: Solution) -> Solution:
     return asked.where(state.status == Status.SOLVED, state)
 
 
-def attempt_exactly(problem: Problem, state: Solution, limit: int) -> Solution:
+def attempt_exactly(
+    problem: Problem, state: Solution, limit: int, patient: bool = False
+) -> Solution:
     """A few trials at a time, since each holds a large matrix."""
     at_once = max(1, DENSE_ENTRIES // dense_size(problem) ** 2)
     pending = state.running.nonzero()[:, 0]
     for trials in pending.split(at_once) if len(pending) else ():
-        part = iterate(exact_step, problem.take(trials), state.take(trials), limit)
+        part = iterate(
+            patient_step if patient else exact_step, problem.take(trials), state.take(trials), limit
+        )
         state = state.put(trials, part)
     return state
 
@@ -147,6 +158,13 @@ def exact_step(problem: Problem, state: Solution, done: int) -> Solution:
     direction = solve(equations.system)
     state = _concluded(problem, state, *advance(problem, point, equations, direction), TOLERANCE)
     return _unless_collapsed(problem, point, equations, _unless_empty(problem, state))
+
+
+def patient_step(problem: Problem, state: Solution, done: int) -> Solution:
+    """The reports stiffen no faster than the barriers lighten."""
+    after = exact_step(problem, state, done)
+    softness = after.point.softness.maximum(LIGHTENING * state.point.softness)
+    return replace(after, point=replace(after.point, softness=softness))
 
 
 def _concluded(

@@ -83,10 +83,20 @@ def _safeguard(problem: Problem, start: Point, solution: Solution, wanted: Tenso
         if (open_ & solution.failed).any():
             cold = solution.restarted(Point.balanced(problem), open_)
             solution = attempt_exactly(problem, cold, _cold_steps(problem))
+            solution = _with_any_proof(problem, solution, wanted & ~problem.relaxed)
         wanted = wanted & solution.failed & ~problem.relaxed & proves_empty(problem, solution.point)
         if not wanted.any():
             break
     return solution
+
+
+def _with_any_proof(problem: Problem, solution: Solution, wanted: Tensor) -> Solution:
+    """Reports that stiffen quickly can jam the steps short of proving the set empty."""
+    unproved = wanted & ~proves_empty(problem, solution.point)
+    cold = solution.restarted(Point.balanced(problem), unproved)
+    point = attempt_exactly(problem, cold, _cold_steps(problem), patient=True).point
+    proved = cold.running & proves_empty(problem, point)
+    return replace(solution, point=point.where(proved, solution.point))
 
 
 def _cold_steps(problem: Problem) -> int:

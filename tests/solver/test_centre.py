@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -19,7 +20,7 @@ from ccm_torch.solver.reference import cvxpy_centre, polish
 from ccm_torch.solver.verdicts import has_no_width, infeasibility, trace_lower_bound
 from ccm_torch.solver.whole_log import solve_log
 from tests.seeds import generator
-from tests.support import CPU, few_paths, rayleigh, record
+from tests.support import CPU, ROOT, few_paths, rayleigh, record
 
 
 @pytest.mark.parametrize(
@@ -188,3 +189,12 @@ def test_one_free_direction_is_seen_however_it_lies(monkeypatch):
     equations = linearise(problem, point, 0)
     assert infeasibility(point, equations).max() < 1e-12
     assert not has_no_width(problem, point, equations).any()
+
+
+def test_a_contradiction_is_found_where_the_first_cold_steps_jam():
+    """Two reports on a channel that has moved, whose CQIs differ by a factor of 2,000."""
+    log = np.load(ROOT / "tests/data/jamming_log.npz")
+    problem, heard = Problem.empty(1, 16, GainMap.of(Panel(4, 2), CPU), 0.1), torch.tensor([True])
+    for report in zip(*(torch.from_numpy(log[name]) for name in ("Q", "pmi", "cqi")), strict=True):
+        problem = problem.with_report(*(part[None] for part in report), heard)
+    assert centre.solve_centre(problem, Point.cold(problem)).status == Status.RELAXED
