@@ -102,6 +102,7 @@ def etype2_bits(panel: Panel, subbands: int, combination: int) -> int:
         math.prod(panel.oversampling),
         math.comb(panel.size // 2, sizes.beams),
         math.comb(subbands - 1, sizes.taps - 1),
+        sizes.coefficients,  # their count
         sizes.coefficients,  # the strongest
     )
     fields = 2 * sizes.beams * sizes.taps + 4 + 7 * (sizes.coefficients - 1)

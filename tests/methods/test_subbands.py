@@ -64,7 +64,7 @@ def test_posterior_passes_the_rivals_in_13_subbands_and_keeps_its_bound():
     assert_mean(rates["perfect"] - rates["posterior"], typically=1.58, above=0)
     assert last["perfect"]["subband_precision"] == pytest.approx(1) == last["perfect"]["sgcs"]
     bits = [last[name]["feedback_bits"] for name in ("posterior", "type1", "etype2")]
-    assert bits == [18 * 62, 64, 198]
+    assert bits == [18 * 62, 64, 202]
     own = found.trials["posterior"]
     holds = own["subband_precision"] >= own["precision_bound"]
     assert last["posterior"]["bound_coverage"] == holds[:, -1].mean()

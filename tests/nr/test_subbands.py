@@ -77,7 +77,8 @@ def test_the_ue_picks_the_rank_with_the_highest_rate_and_rates_it_per_layer(monk
 
 def test_enhanced_type_2_has_the_bits_of_its_fields():
     found = [etype2_bits(PANEL, 13, combination) for combination in range(1, 9)]
-    assert found == [62, 91, 111, 168, 225, 279, 243, 328]
+    counts = [2, 3, 3, 4, 5, 5, 5, 6]  # ⌈log2 K0⌉, which part 1 of the report carries
+    assert np.subtract(found, counts).tolist() == [62, 91, 111, 168, 225, 279, 243, 328]
 
 
 def test_its_decoder_sums_beams_and_taps():
