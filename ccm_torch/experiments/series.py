@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from ccm_torch.cli.display import show_rows
 from ccm_torch.execution.folder import SUMMARY
 from ccm_torch.execution.manifest import CurveRecord, Plot
@@ -13,10 +15,10 @@ from ccm_torch.files.containers.arrays import Array
 from ccm_torch.reporting.plots import figure_of, save
 from ccm_torch.reporting.report import write_table
 from ccm_torch.reporting.results import Results
-from ccm_torch.reporting.statistics import Row, score_interval
+from ccm_torch.reporting.statistics import Row, bound_shares, score_interval
 
 SCORES = ("beam_precision", "subband_precision", "sum_rate")
-BOUND = ("bound_coverage", "bound_gap")
+BOUND = ("bound_coverage", "bound_withdrawn", "bound_gap")
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,12 @@ class Series:
             row |= zip(with_ends(score), score_interval(score, values).tolist(), strict=True)
         row["bound_gap"] = None
         if "precision_bound" in trials:
-            margin = trials[record.bounded] - trials["precision_bound"]
-            row |= {"bound_coverage": (margin >= 0).mean(), "bound_gap": margin.mean()}
+            reached, bound = (trials[name].ravel() for name in (record.bounded, "precision_bound"))
+            margins = (reached - bound)[bound > 0]
+            row |= {
+                name: None if np.isnan(x) else x for name, x in bound_shares(reached, bound).items()
+            }
+            row["bound_gap"] = margins.mean() if len(margins) else None
         if "predicted_precision" in trials:
             row["predicted_precision"] = trials["predicted_precision"].mean()
         return row

@@ -29,7 +29,7 @@ SUMMARY_COLUMNS = (
     *(outcome.name.lower() for outcome in OUTCOMES[4:]),
     *("sum_rate", "sum_rate_low", "sum_rate_high", "pilot_ports"),
     *(metric + end for metric in SUBBAND_METRICS for end in ("", "_low", "_high")),
-    "cells",
+    *("cells", "bound_withdrawn"),
 )
 
 Row = dict[str, Any]
@@ -47,6 +47,14 @@ def mean_interval(values: Array) -> Array:
 def score_interval(name: str, values: Array) -> Array:
     """No end lies outside what a precision or a rate can be."""
     return mean_interval(values).clip(0, None if name == "sum_rate" else 1)
+
+
+def bound_shares(precision: Array, bound: Array) -> dict[str, Array]:
+    """Over the first axis. A withdrawn bound is 0, and neither holds nor fails."""
+    given = bound > 0
+    with np.errstate(invalid="ignore"):
+        coverage = (given & (precision >= bound)).sum(0) / given.sum(0)
+    return {"bound_coverage": coverage, "bound_withdrawn": (bound == 0).mean(0)}
 
 
 def summary_rows(curve: CurveRecord, arrays: Mapping[str, Array]) -> list[Row]:
@@ -72,7 +80,7 @@ def summary_rows(curve: CurveRecord, arrays: Mapping[str, Array]) -> list[Row]:
     if "predicted_precision" in arrays:
         columns["predicted_precision"] = arrays["predicted_precision"].mean(0)
     if "precision_bound" in arrays:
-        columns["bound_coverage"] = (precision >= arrays["precision_bound"]).mean(0)
+        columns |= bound_shares(precision, arrays["precision_bound"])
     blank = dict.fromkeys(SUMMARY_COLUMNS) | {"method": curve.label, "trials": len(precision)}
     blank["cells"] = len(precision) // curve.group if "sum_rate" in arrays else None
     return [

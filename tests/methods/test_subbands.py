@@ -67,7 +67,9 @@ def test_posterior_passes_the_rivals_in_13_subbands_and_keeps_its_bound():
     assert bits == [18 * 62, 64, 202]
     own = found.trials["posterior"]
     holds = own["subband_precision"] >= own["precision_bound"]
-    assert last["posterior"]["bound_coverage"] == holds[:, -1].mean()
+    assert (
+        last["posterior"]["bound_coverage"] == holds[own["precision_bound"][:, -1] > 0, -1].mean()
+    )
     assert_mean(holds[:, 4:], typically=0.99, above=0.85)
     assert_mean(own["precision_bound"][:, -1], typically=0.87, above=0.6)
 
