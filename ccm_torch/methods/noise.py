@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.linalg import squared_norm
-from ccm_torch.methods import tuning
 from ccm_torch.methods.protocols import Context, Report
+
+MEAN_TO_BEST_GAIN = 0.25  # typical of a codebook behind a well-aimed pilot
+NOISE_DEVIATIONS = 3.0  # by which a noisy report gives way; a rounded one gives by one
+OPEN_WIDTH = 3.0  # of a CQI interval with an open end, as a natural log
 
 
 def power_ratio(decibels: float | None) -> float:
@@ -25,9 +28,7 @@ def floor_share(context: Context, report: Report, trace: Tensor) -> Tensor:
 def warranted_give(context: Context, report: Report, trace: Tensor) -> Tensor:
     """The share by which a relaxed centre may miss this report; 0 if no noise was declared."""
     settings, (low, high) = context.settings, report.cqi_interval
-    noise = floor_share(context, report, trace) + tuning.MEAN_TO_BEST_GAIN * power_ratio(
-        settings.ceq_db
-    )
+    noise = floor_share(context, report, trace) + MEAN_TO_BEST_GAIN * power_ratio(settings.ceq_db)
     step = math.log(10) / 10 * (settings.cqi_step_db or 0)
-    width = (high / low).log().clamp_max(tuning.OPEN_WIDTH) + step
-    return torch.sqrt(tuning.NOISE_DEVIATIONS**2 * noise + width.square() / 12)
+    width = (high / low).log().clamp_max(OPEN_WIDTH) + step
+    return torch.sqrt(NOISE_DEVIATIONS**2 * noise + width.square() / 12)

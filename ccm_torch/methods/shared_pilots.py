@@ -11,11 +11,13 @@ from ccm_torch.core.linalg import (
     squared_norm,
     trace,
 )
-from ccm_torch.methods import tuning
 from ccm_torch.methods.holding import checked
 from ccm_torch.methods.inference.pilots import whitening_floor
 from ccm_torch.methods.precoding import zero_forcing
 from ccm_torch.methods.protocols import Abilities, Context, Estimate, PilotDesign, Report
+
+SHARED_BOOST = 3.0  # of a user's reference over what it sees of the probes, in amplitude
+FORCING_RIDGE = 0.02  # so that users with nearly the same beam do not take all the power
 
 
 class SharedPilots:
@@ -62,7 +64,7 @@ class SharedPilots:
         (values, vectors), users, ports = estimate.spectrum, self.users, noise.shape[2]
         shares = (values.clamp_min(0) / values.sum(1, keepdim=True)).nan_to_num(0) + self.floor
         beams = (vectors[..., 0] * (values[:, :1] > 0)).unflatten(0, (-1, users)).mT
-        forcing = zero_forcing(beams, users / tuning.FORCING_RIDGE)
+        forcing = zero_forcing(beams, users / FORCING_RIDGE)
         doubts = vectors[..., 1:] * shares[:, None, 1:].sqrt()
 
         # The probes are the directions in which the cell is least sure, with every user alike.
@@ -74,6 +76,6 @@ class SharedPilots:
         probes = probes @ orthonormalised(noise[::users, :ports])[:, :free]
 
         stray = squared_norm(doubts.mH @ probes.repeat_interleave(users, 0)) / ports
-        amplitudes = tuning.SHARED_BOOST * (stray / shares[:, 0]).sqrt().view(-1, 1, users)
+        amplitudes = SHARED_BOOST * (stray / shares[:, 0]).sqrt().view(-1, 1, users)
         places = identity_like(noise[0, :ports])[torch.arange(users, device=noise.device) % ports]
         return probes + (forcing * amplitudes) @ places

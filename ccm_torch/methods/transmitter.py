@@ -8,7 +8,6 @@ from torch import Tensor
 from ccm_torch.core.batch import all_finite, choose
 from ccm_torch.core.linalg import orthonormalised, squared_norm, trace
 from ccm_torch.core.streams import Streams
-from ccm_torch.methods import tuning
 from ccm_torch.methods.holding import checked
 from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Context, Estimate, PilotDesign, Report
@@ -18,6 +17,11 @@ from ccm_torch.nr.cqi import CqiScale
 from ccm_torch.nr.type1 import codeword_gains
 
 WEAKEST = 1e-8
+HEADROOM = 10**0.7  # aimed for, under the top of the CQI table
+TOP_EXCESS = 3.0  # a CQI at the top may be far over it
+RANK_ONE_SINRS = (1.0, 2.5)  # the least that is aimed for, and the most after a higher rank
+BACKING_OFF = 0.7  # towards those, as a report of rank 1 says far more than one of a higher rank
+NOISE_MARGIN = 100.0  # the gain over the noise floor's at which backing off stops
 
 Sent = Mapping[str, Tensor]  # in a replay: the "pilot" that went out next, and its "power"
 
@@ -37,7 +41,7 @@ class Transmitter:
         self.wanted = self.power  # by each user; a shared pilot gets the least
         if settings.cqi_table:
             top = CqiScale(settings.cqi_table, self.power.device).edges[-2]
-            self.target_sinr = self.highest_sinr = self.power * top / tuning.HEADROOM
+            self.target_sinr = self.highest_sinr = self.power * top / HEADROOM
 
     @property
     def transmission(self) -> Transmission:
@@ -74,7 +78,7 @@ class Transmitter:
         So neither the estimate's scale nor the UE's offset matters.
         """
         if report.ri is not None:
-            lower = (tuning.BACKING_OFF * self.target_sinr).clamp(*tuning.RANK_ONE_SINRS)
+            lower = (BACKING_OFF * self.target_sinr).clamp(*RANK_ONE_SINRS)
             self.target_sinr = lower.where(report.ri > 1, self.target_sinr)
         pilot = self.pilot * self.power.rsqrt()[:, None, None]
         new, old = (
@@ -84,10 +88,10 @@ class Transmitter:
         change = new / old
         unknown = squared_norm(pilot) / squared_norm(report.pilot)
         expected = report.cqi * change.where(change > 0, unknown)
-        expected = expected * torch.where(report.cqi_interval[1].isinf(), tuning.TOP_EXCESS, 1.0)
+        expected = expected * torch.where(report.cqi_interval[1].isinf(), TOP_EXCESS, 1.0)
         # Backing off for a lower rank must not drown the pilot in the noise floor.
         noise = power_ratio(self.context.settings.snr_db) / self.context.panel.size
-        audible = (tuning.NOISE_MARGIN * noise * trace(estimate.covariance) / new).nan_to_num(0, 0)
+        audible = (NOISE_MARGIN * noise * trace(estimate.covariance) / new).nan_to_num(0, 0)
         power = audible.clamp(self.target_sinr / expected, self.highest_sinr / expected)
         power = power.clamp(WEAKEST, 1.0)
         self.wanted = power.where(report.received & (power > 0), self.wanted)

@@ -107,20 +107,6 @@ KEPT_AT_JUMP = 0.15  # of R, in case the alarm was false
 # Pilots and their power
 DROWNING_ERROR = 1.5  # under an error this far over the signal, early estimates mislead the pilots
 SECTOR_REPORTS = 45  # so for this many rounds they stay in the first sector
-SHARED_BOOST = 3.0  # of a user's reference over what it sees of the probes, in amplitude
-FORCING_RIDGE = 0.02  # so that users with nearly the same beam do not take all the power
-HEADROOM = 10**0.7  # aimed for, under the top of the CQI table
-TOP_EXCESS = 3.0  # a CQI at the top may be far over it
-RANK_ONE_SINRS = (1.0, 2.5)  # the least that is aimed for, and the most after a higher rank
-BACKING_OFF = 0.7  # towards those, as a report of rank 1 says far more than one of a higher rank
-NOISE_MARGIN = 100.0  # the gain over the noise floor's at which backing off stops
-
-# The paper's method, beyond the paper
-MOST_FAILURES = 3  # in a row; then a trial is given up, as each costs every safeguard
-DROWNED = 0.1  # a report is, when the noise floor makes up more of its gain than this
-TYPICAL_PRECISION = 0.6  # of a Type I beam behind a sector pilot; b need be right only roughly
-NOISE_DEVIATIONS = 3.0  # by which a noisy report gives way; a rounded one gives by one
-OPEN_WIDTH = 3.0  # of a CQI interval with an open end, as a natural log
 
 # Subband reports
 CO_PHASE_SHARPNESS = 17.0  # of an i2, in a subband whose gain is the wideband CQI's

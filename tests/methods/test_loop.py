@@ -162,7 +162,9 @@ def test_a_trial_that_keeps_failing_is_given_up(monkeypatch):
 
 def test_the_designed_rotation_on_two_ports_finds_no_contradiction_and_no_wrong_point(monkeypatch):
     """It drives Ĉ so near to singular that some trials fail, and say so."""
-    monkeypatch.setattr("ccm_torch.methods.tuning.MOST_FAILURES", 1)  # each takes seconds
+    monkeypatch.setattr(
+        "ccm_torch.methods.cutting_plane.estimator.MOST_FAILURES", 1
+    )  # each takes seconds
     channel = rayleigh(4, 1, 4)
     estimates = play(*start("cutting-plane", channel, ports=2, panel="2x1"), 18)
     assert not any((estimate.status == Status.RELAXED).any() for estimate in estimates)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.status import Status
-from ccm_torch.methods import tuning
 from ccm_torch.methods.cutting_plane.trace_bound import historical_precision, trace_bound
 from ccm_torch.methods.noise import warranted_give
 from ccm_torch.methods.protocols import Context, Estimate, Report
@@ -15,6 +14,8 @@ from ccm_torch.solver.centre import has_room, solve_centre
 from ccm_torch.solver.point import Point
 from ccm_torch.solver.problem import Problem
 from ccm_torch.solver.whole_log import solve_log
+
+MOST_FAILURES = 3  # in a row; then a trial is given up, as each costs every safeguard
 
 
 class AnalyticCentre:
@@ -49,7 +50,7 @@ class AnalyticCentre:
         if self.doubted:
             self.collapsed = self.collapsed & ~has_room(self.problem, self.collapsed)
             self.doubted = False
-        wanted = report.received & ~self.collapsed & (self.failures < tuning.MOST_FAILURES)
+        wanted = report.received & ~self.collapsed & (self.failures < MOST_FAILURES)
         first = report.received & ~self.problem.reported.any(1)
         self.bound = trace_bound(self.context, [report], self.typical_precision).where(
             first, self.bound

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from ccm_torch.core.batch import choose, per_trial
 from ccm_torch.core.linalg import polar_factor, squared_norm, trace
-from ccm_torch.methods import tuning
 from ccm_torch.methods.noise import floor_share
 from ccm_torch.methods.protocols import Context, Estimate, Report
 from ccm_torch.nr.type1 import codeword_gains, dft_beams
 
 RANK_THRESHOLD = 1e-8  # eigenvalues under this share of the largest count as zero
 HISTORY_DECAY = math.exp(-10)
+DROWNED = 0.1  # a report is, when the noise floor makes up more of its gain than this
 
 
 def inverse_roots(values: Tensor) -> Tensor:
@@ -86,7 +86,7 @@ class NeutralCut:
             scale = 1e-13 * squared_norm(designed).sqrt().clamp_min(1e-100)
             designed = designed + per_trial(scale, direction) * direction
             # It aims at Ĉ's weakest directions, and would stay there once noise drowns them.
-            drowned = floor_share(self.context, report, trace(estimate.covariance)) > tuning.DROWNED
+            drowned = floor_share(self.context, report, trace(estimate.covariance)) > DROWNED
             direction = choose(drowned, direction, designed)
         pilot = neutral_pilot(vectors, roots, polar_factor(direction), factor)
         return pilot + null_space_probe(vectors, roots, values, noise)

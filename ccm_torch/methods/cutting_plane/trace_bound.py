@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.linalg import abs2, eigh_descending, polar_factor
-from ccm_torch.methods import tuning
 from ccm_torch.methods.protocols import Context, Report
 from ccm_torch.nr.sectors import best_sector, sector_pilots
 
 RANDOM_PILOTS = 64  # L
+TYPICAL_PRECISION = 0.6  # of a Type I beam behind a sector pilot; b need be right only roughly
 
 
 def historical_precision(context: Context) -> Tensor | None:
@@ -42,9 +42,7 @@ def trace_bound(context: Context, reports: Sequence[Report], precision: Tensor |
     settings, cqi = context.settings, reports[0].cqi
     bound = torch.full_like(cqi, settings.trace_bound or 1.0)
     if settings.cqi_table and not settings.trace_bound:
-        bounds = [
-            _implied(context, one, tuning.TYPICAL_PRECISION) * one.received for one in reports
-        ]
+        bounds = [_implied(context, one, TYPICAL_PRECISION) * one.received for one in reports]
         highest = torch.stack(bounds).nan_to_num(0).amax(0)
         bound = highest.where(highest > 0, 1.0)
     if precision is not None and context.has_history is not None:
