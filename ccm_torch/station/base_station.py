@@ -16,7 +16,6 @@ from ccm_torch.core.limits import MAX_ROUNDS, MAX_TRIALS, check_limit
 from ccm_torch.core.options import Option, documenting
 from ccm_torch.core.status import Status
 from ccm_torch.files.containers.arrays import Array
-from ccm_torch.files.site_file import read_site
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import is_built_in, resolve_method
 from ccm_torch.methods.precoding import PRECODERS, cell_precoder, subband_precoders
@@ -28,6 +27,7 @@ from ccm_torch.station import cautions, inputs
 from ccm_torch.station.estimate import StationEstimate
 from ccm_torch.station.migrations import ADDED
 from ccm_torch.station.saved_state import REPORT_FIELDS, SUBBAND_FIELDS, SavedState
+from ccm_torch.station.site_file import read_site
 
 _USERS = Option(int, "", optional=True, low=1, high=MAX_TRIALS)
 _DATA_SNR = Option(float, "", optional=False, low=-100, high=100)

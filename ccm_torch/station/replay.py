@@ -17,7 +17,6 @@ from ccm_torch.files.channels.history import read_history
 from ccm_torch.files.channels.review import SAMPLE
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.files.logs.reader import Log, read_log
-from ccm_torch.files.site_file import read_site
 from ccm_torch.methods.history import conjugate_warnings, converted
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import resolve_method
@@ -28,6 +27,7 @@ from ccm_torch.nr.catalogue import Catalogue
 from ccm_torch.nr.panel import Panel, panel_for
 from ccm_torch.solver.verdicts import FAINTEST_REPORTS
 from ccm_torch.station.settings import Replay
+from ccm_torch.station.site_file import read_site
 
 
 @dataclass(frozen=True)

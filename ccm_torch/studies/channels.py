@@ -19,11 +19,11 @@ from ccm_torch.files.channels.history import read_history
 from ccm_torch.files.channels.reader import ChannelFile, read_channel_file
 from ccm_torch.files.channels.review import SAMPLE
 from ccm_torch.files.containers.arrays import Array
-from ccm_torch.files.site_file import read_site
 from ccm_torch.methods.history import conjugate_warnings
 from ccm_torch.methods.settings import WIDEST_DUPLEX
 from ccm_torch.methods.site import Site
 from ccm_torch.nr.panel import Panel
+from ccm_torch.station.site_file import read_site
 from ccm_torch.studies.settings import (
     DEFAULT_PANEL,
     DEFAULT_TRIALS,

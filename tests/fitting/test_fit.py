@@ -6,9 +6,9 @@ import pytest
 from scipy.special import expit
 
 from ccm_torch import BaseStation, InputError, first_pilots
-from ccm_torch.files.site_file import read_site
 from ccm_torch.fitting import calibration, search
 from ccm_torch.methods.site import shipped_site
+from ccm_torch.station.site_file import read_site
 from tests.margins import assert_mean
 from tests.seeds import generator
 from tests.support import rayleigh, study, walking

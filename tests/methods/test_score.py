@@ -9,7 +9,6 @@ import torch
 
 from ccm_torch import Report, Status, run_study, type1_codebook
 from ccm_torch.core.linalg import abs2
-from ccm_torch.files.site_file import read_site
 from ccm_torch.methods import tuning
 from ccm_torch.methods.inference.confidence import weighted_quantile
 from ccm_torch.methods.inference.record import Record
@@ -21,6 +20,7 @@ from ccm_torch.methods.site import OLD_WEIGHTS, shipped_site
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.handset import Handset
 from ccm_torch.nr.panel import Panel
+from ccm_torch.station.site_file import read_site
 from tests.margins import assert_mean
 from tests.seeds import generator
 from tests.support import (
