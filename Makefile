@@ -2,9 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/installed
-SITE := ccm_torch/methods/default_site.toml
 
-.PHONY: fig2 figures ship site test test-slurm test-quality quality lint bench
+.PHONY: fig2 figures ship test test-slurm test-quality quality lint bench
 
 fig2: $(READY)
 	$(BIN)/python -m ccm_torch.experiments.fig2 $(FLAGS)
@@ -24,10 +23,6 @@ ship:
 	for shipped in experiments/figures/*; do \
 	  find results/ -maxdepth 2 -name "$$(basename $$shipped)" -exec cp {} $$shipped ';'; \
 	done
-
-# Refits the shipped constants. The bound has none.
-site: $(READY)
-	$(BIN)/ccm fit experiments/site/prior.toml --no-bound --out $(SITE)
 
 # Some tests start many processes, which should not each compile the source.
 test: $(READY)

@@ -28,7 +28,7 @@ def main(study_files: list[str], **flags: Any) -> None:
     out = Path(fit.out).expanduser()
     if out.suffix.lower() != ".toml" or out.is_dir():
         raise InputError(f"--out must name a .toml file, not {out}")
-    if out.exists() and not re.search(rb"\[(prior|confidence)\]", out.read_bytes()):
+    if out.exists() and not re.search(rb"\[(posterior|prior|confidence)\]", out.read_bytes()):
         raise InputError(f"--out would overwrite {out}, which is not a site file")
     ensure_writable(out.parent)
     devices = resolve_devices(fit.device)

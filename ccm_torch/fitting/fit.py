@@ -8,12 +8,11 @@ import torch
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.execution.blocks import whole_groups
-from ccm_torch.fitting import calibration, search
-from ccm_torch.fitting.probes import Portion, play_all
+from ccm_torch.fitting import calibration
+from ccm_torch.fitting.probes import Outcome, Portion, play_all
 from ccm_torch.fitting.settings import Fit
-from ccm_torch.fitting.sparsity import fit_sparsity
-from ccm_torch.methods.site import Site, shipped_site
-from ccm_torch.reporting.statistics import Row
+from ccm_torch.methods.site import Calibration, Site
+from ccm_torch.reporting.statistics import Row, bound_shares
 from ccm_torch.studies.curves import plan_curves
 from ccm_torch.studies.runner import Observer
 from ccm_torch.studies.settings import Study
@@ -35,51 +34,39 @@ def fit_site(
 ) -> Fitted:
     """Fixed channels fit `posterior`, and moving ones `tracker`."""
     training, held_out = _portions(studies, observer)
-    method, start = training[0][0].method, training[0][0].site or shipped_site()
-    site, changes = start, search.changes_to_try(start, training) if fit.search else []
+    method, start = training[0][0].method, training[0][0].site or Site()
     used, spare = (sum(len(trials) for _, trials in part) for part in (training, held_out))
-    observer.begin(used * (len(changes) + 1 + bool(changes)) + spare * (1 + bool(changes)))
-    if changes:
-        tasks = {str(one): (search.changed(start, [one]), training) for one in changes}
-        outcomes = play_all(tasks | {"start": (start, training)}, places, observer)
-        winners = search.clear_winners(
-            {one: outcomes[str(one)] for one in changes}, outcomes["start"]
-        )
-        site = search.changed(start, winners)
-        if method == "posterior":
-            site = replace(site, prior=fit_sparsity(training, site.prior))
+    observer.begin(used * (fit.search + fit.bound) + 2 * spare)
 
-    tasks = {"training": (site, training), "after": (site, held_out)}
-    played = play_all(tasks | ({"before": (start, held_out)} if changes else {}), places, observer)
-    played.setdefault("before", played["after"])
-    if changes and search.gain(played["after"], played["before"])[0] < 0:
-        observer.note("the search gains nothing on the held-out trials, so it is dropped")
-        site, played = start, played | {"training": outcomes["start"], "after": played["before"]}
-    weights = vars(start.confidence)
-    fitted = {
-        f"{method}_mean": calibration.fit_mean(played["training"], weights[f"{method}_mean"]),
-        f"{method}_bound": calibration.fit_bound(played["training"], weights[f"{method}_bound"]),
+    def played(own: Calibration, portion: Portion) -> Outcome:
+        return play_all(replace(start, **{method: own}), portion, places, observer)
+
+    fitted = given = getattr(start, method)
+    if fit.search:
+        fitted = replace(fitted, weights=calibration.prior_weights(played(Calibration(), training)))
+    if fit.bound:
+        plain = replace(fitted, bound_factor=1.0)
+        fitted = replace(fitted, bound_factor=calibration.conformal_factor(played(plain, training)))
+    before, after = played(given, held_out), played(fitted, held_out)
+    gains = np.nanmean(after["precision"] - before["precision"], 1)
+    gain = float(gains.mean()), float(gains.std(ddof=1) / np.sqrt(spare))
+    rows = [_row("before", before), _row("after", after)]
+    return Fitted(replace(start, **{method: fitted}), method, rows, gain)
+
+
+def _row(name: str, outcome: Outcome) -> Row:
+    reached, bound = outcome["precision"], outcome["bound"]
+    return {
+        "constants": name,
+        "trials": len(reached),
+        "beam_precision": float(np.nanmean(reached)),
+        "predicted": float(np.nanmean(outcome["predicted"])),
+        "bound": float(np.nanmean(bound)),
+        "bound_holds": float(bound_shares(reached.ravel(), bound.ravel())["bound_coverage"]),
     }
-    fitted = fitted if fit.bound else weights
-    site = replace(site, confidence=replace(site.confidence, **fitted))
-    rows = [
-        {
-            "constants": name,
-            "trials": spare,
-            "beam_precision": float(np.nanmean(played[name]["precision"])),
-            "predicted": float(
-                np.nanmean(calibration.precisions(played[name], "mean", own[f"{method}_mean"]))
-            ),
-            "bound_holds": calibration.coverage(played[name], own[f"{method}_bound"]),
-        }
-        for name, own in (("before", weights), ("after", fitted))
-    ]
-    return Fitted(site, method, rows, search.gain(played["after"], played["before"]))
 
 
 def _portions(studies: Sequence[Study], observer: Observer) -> tuple[Portion, Portion]:
-    if any(study.subbands or "subbands" in (study.sweep or {}) for study in studies):
-        raise InputError("subband reports have no constants to fit; leave out --subbands")
     plain = (plan_curves(replace(study, methods=("type1",)))[0] for study in studies)
     first = [curve.scenario for curves in plain for curve in curves]
     if len({scenario.source.moves for scenario in first}) > 1:

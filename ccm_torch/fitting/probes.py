@@ -1,7 +1,6 @@
-"""Playing trials under candidate constants, and keeping what a fit needs of them."""
+"""Playing trials under a site's constants, and keeping what a fit needs of them."""
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,11 +14,12 @@ from ccm_torch.files.containers.arrays import Array
 from ccm_torch.methods.site import Site
 from ccm_torch.simulation.block import play
 from ccm_torch.simulation.scenario import Scenario
-from ccm_torch.simulation.scores import beam_precision
+from ccm_torch.simulation.scores import beam_precision, subband_scores
 from ccm_torch.studies.runner import Observer
 
 Portion = Sequence[tuple[Scenario, range]]  # some trials of each point of the sweep
-Outcome = dict[str, Array]  # (trials, rounds, …): "precision", and the method's diagnostics
+Outcome = dict[str, Array]  # (trials, rounds) for the next names, and the last "weights"
+_BY_ROUND = ("precision", "predicted", "bound")
 
 
 @dataclass(frozen=True)
@@ -38,46 +38,43 @@ class Probe:
         return Probe(self.scenario.only(trials, spool))
 
     def compute(self, trials: range, device: torch.device) -> Outcome:
-        scenario = self.scenario
-        rows = [
-            loop.estimate.diagnostics | {"precision": beam_precision(then, loop.estimate.beam)}
-            for loop, then, _ in play(scenario, scenario.track(trials, device))
-            if loop.estimate
-        ]
-        return {
-            name: torch.stack([row[name] for row in rows], 1).numpy(force=True) for name in rows[0]
-        }
+        scenario, rows = self.scenario, []
+        for loop, then, _ in play(scenario, scenario.track(trials, device)):
+            estimate = loop.estimate
+            assert estimate is not None
+            if (beams := estimate.subband_beams) is None:
+                reached = beam_precision(then, estimate.beam)
+            else:
+                reached = subband_scores(then, beams)["subband_precision"]
+            told = estimate.tensors()
+            rows.append(
+                torch.stack([reached, told["predicted_precision"], told["precision_bound"]])
+            )
+        found = dict(zip(_BY_ROUND, torch.stack(rows, 2), strict=True))
+        found["weights"] = estimate.diagnostics["weights"]
+        return {name: values.numpy(force=True) for name, values in found.items()}
 
 
 def play_all(
-    tasks: Mapping[str, tuple[Site, Portion]], places: Sequence[torch.device], observer: Observer
-) -> dict[str, Outcome]:
-    size = block_size_on(places[0])
+    site: Site, portion: Portion, places: Sequence[torch.device], observer: Observer
+) -> Outcome:
     jobs = [
-        (Probe(replace(scenario, site=site)), Block(f"{point:04}:{name}", part))
-        for name, (site, portion) in tasks.items()
+        (Probe(replace(scenario, site=site)), Block(f"{point:04}", part))
         for point, (scenario, trials) in enumerate(portion)
-        for part in split(trials, size, Probe(scenario).group)
+        for part in split(trials, block_size_on(places[0]), Probe(scenario).group)
     ]
     results: dict[Block, Outcome] = {}
-    rounds = max(probe.scenario.rounds for probe, _ in jobs)
+    rounds = max(scenario.rounds for scenario, _ in portion)
 
     def deliver(block: Block, outcome: Outcome) -> None:
         """Points of a sweep may have fewer rounds, and NaN stands for those."""
-        results[block] = {
-            name: np.insert(values, [values.shape[1]] * (rounds - values.shape[1]), np.nan, 1)
-            for name, values in outcome.items()
-            if values.ndim
+        lacking = ((0, 0), (0, rounds - outcome["bound"].shape[1]))
+        padded = {
+            name: np.pad(outcome[name], lacking, constant_values=np.nan) for name in _BY_ROUND
         }
+        results[block] = outcome | padded
         observer.advance(len(block.trials))
 
-    # The candidates take turns on the same channels, which are then soon done with.
-    in_turn = sorted(jobs, key=lambda job: (job[1].fingerprint[:4], job[1].trials.start))
-    run_blocks(in_turn, places[: len(jobs)], deliver)
-    parts = defaultdict(list)
-    for _, block in jobs:
-        parts[block.fingerprint.partition(":")[2]].append(results[block])
-    return {
-        name: {key: np.concatenate([one[key] for one in own]) for key in own[0]}
-        for name, own in parts.items()
-    }
+    run_blocks(jobs, places[: len(jobs)], deliver)
+    parts = [results[block] for _, block in jobs]
+    return {name: np.concatenate([one[name] for one in parts]) for name in parts[0]}

@@ -11,10 +11,8 @@ class Fit(WorkerSettings):
     SUBJECT = "fit"
 
     out: str = option("site.toml", str, "where the constants are written")
-    search: bool = option(
-        True, bool, "also search the prior's constants, which takes most of the time"
-    )
-    bound: bool = option(True, bool, "also fit the bound and the prediction to these channels")
+    search: bool = option(True, bool, "fit the weights of the prior's hypotheses")
+    bound: bool = option(True, bool, "fit a conformal factor on the bound")
 
     def __post_init__(self) -> None:
         super().__post_init__()

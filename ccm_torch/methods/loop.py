@@ -16,7 +16,7 @@ from ccm_torch.methods.names import Pairing
 from ccm_torch.methods.protocols import Abilities, Context, Estimate, Estimator
 from ccm_torch.methods.reader import Reader, Reading, Transmission
 from ccm_torch.methods.settings import MethodSettings
-from ccm_torch.methods.site import Site, shipped_site
+from ccm_torch.methods.site import Site
 from ccm_torch.methods.state import export_state, hands_over_state, import_state
 from ccm_torch.methods.transmitter import Transmitter
 from ccm_torch.nr.feedback import Feedback
@@ -61,10 +61,10 @@ class Loop:
             streams=self.estimator_streams,
             rank=rank,
             historical_covariance=history,
-            site=site or shipped_site(),
+            site=site or Site(),
             has_history=has_history,
         )
-        self.pairing = pairing = pairing.under(settings)
+        self.pairing = pairing
         self.estimator: Estimator = pairing.estimator(self.context)
         self.abilities = Abilities.of(self.estimator)
         self.reader = Reader(self.context, self.abilities)

@@ -17,13 +17,11 @@ from ccm_torch.methods.settings import CellSettings, HistorySettings, MethodSett
 _CENTRE = "ccm_torch.methods.cutting_plane.estimator:AnalyticCentre"
 _RANDOM = "ccm_torch.methods.cutting_plane.pilots:RandomCut"
 _PRINCIPAL = "ccm_torch.methods.cutting_plane.pilots:PrincipalCut"
-_POSTERIOR = "ccm_torch.methods.posterior.estimator:PosteriorMean"
+_POSTERIOR = "ccm_torch.methods.model.estimator:FixedChannel"
+_REFERENCE = "ccm_torch.methods.model.pilots:ReferencePilots"
 METHODS = {
-    "posterior": (_POSTERIOR, "ccm_torch.methods.inference.pilots:UncertaintyPilots"),
-    "tracker": (
-        "ccm_torch.methods.tracker.estimator:Tracker",
-        "ccm_torch.methods.tracker.estimator:TrackerPilots",
-    ),
+    "posterior": (_POSTERIOR, _REFERENCE),
+    "tracker": ("ccm_torch.methods.model.estimator:MovingChannel", _REFERENCE),
     "cutting-plane": (_CENTRE, "ccm_torch.methods.cutting_plane.pilots:NeutralCut"),
     "cutting-plane-random": (_CENTRE, _RANDOM),
     "cutting-plane-principal": (_CENTRE, _PRINCIPAL),
@@ -32,13 +30,6 @@ METHODS = {
         "ccm_torch.methods.baseline:BeamAverage",
         "ccm_torch.methods.baseline:UnbiasedBases",
     ),
-}
-# What stands in for those when the reports are by subband.
-_SUBBAND_FORMS = {
-    _POSTERIOR: "ccm_torch.methods.subbands.posterior:SubbandPosterior",
-    METHODS["tracker"][0]: "ccm_torch.methods.subbands.tracker:SubbandTracker",
-    METHODS["posterior"][1]: "ccm_torch.methods.subbands.pilots:SubbandPilots",
-    METHODS["tracker"][1]: "ccm_torch.methods.subbands.pilots:SubbandPilots",
 }
 # With the settings that each reads.
 BENCHMARKS = {
@@ -67,24 +58,13 @@ class Pairing:
                 return self.estimator.estimate_log if "estimate_log" in vars(kind) else None
         return None
 
-    def under(self, settings: MethodSettings) -> "Pairing":
-        """With the classes that suit the reports."""
-        names = [
-            f"{part.__module__}:{part.__name__}" if _is_ours(part) else ""
-            for part in (self.estimator, self.design)
-        ]
-        if not (settings.reported_subbands and names[0] in _SUBBAND_FORMS):
-            return self
-        design = _load(_SUBBAND_FORMS[names[1]]) if names[1] in _SUBBAND_FORMS else self.design
-        return Pairing(_load(_SUBBAND_FORMS[names[0]]), design)
-
-    def settings_read(self, settings: MethodSettings, unknown: Iterable[str] = ()) -> set[str]:
+    def settings_read(self, unknown: Iterable[str] = ()) -> set[str]:
         """Our classes list theirs as `SETTINGS`. A user's may read all, and the `unknown`."""
         anything = (*MethodSettings.options(), *unknown)
         parts = (self.estimator, self.design)
         listed = (part.SETTINGS if _is_ours(part) else anything for part in parts)
         always = {*ReportSettings.options(), *CellSettings.options()}
-        return always.union(["site"] * settings.shared_pilots, *listed)
+        return always.union(*listed)
 
     @property
     def history_use(self) -> str:

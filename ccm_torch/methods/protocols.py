@@ -13,7 +13,7 @@ from ccm_torch.core.linalg import eigh_descending
 from ccm_torch.core.status import Status
 from ccm_torch.core.streams import Streams
 from ccm_torch.methods.settings import MethodSettings
-from ccm_torch.methods.site import Site, shipped_site
+from ccm_torch.methods.site import Site
 from ccm_torch.nr.catalogue import Catalogue
 from ccm_torch.nr.panel import MAX_RANK, Panel
 
@@ -30,7 +30,7 @@ class Context:
     streams: Streams  # the only source of randomness
     rank: int | None  # of C: the UE's antennas if the channel is narrowband; None if unknown
     historical_covariance: Tensor | None  # (trials, antennas, antennas), at any scale
-    site: Site = field(default_factory=shipped_site)  # the fitted constants
+    site: Site = field(default_factory=Site)  # what `ccm fit` has found
     has_history: Tensor | None = None  # (trials,), beside a history; where False, it holds I
 
     def __post_init__(self) -> None:

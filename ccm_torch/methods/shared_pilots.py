@@ -12,7 +12,7 @@ from ccm_torch.core.linalg import (
     trace,
 )
 from ccm_torch.methods.holding import checked
-from ccm_torch.methods.inference.pilots import whitening_floor
+from ccm_torch.methods.model.pilots import whitening_floor
 from ccm_torch.methods.precoding import zero_forcing
 from ccm_torch.methods.protocols import Abilities, Context, Estimate, PilotDesign, Report
 

@@ -17,7 +17,6 @@ from ccm_torch.methods.names import BENCHMARKS, Pairing, resolve_method
 from ccm_torch.methods.protocols import Abilities
 from ccm_torch.methods.settings import MODEL_CARRIER_GHZ, HistorySettings, ReportSettings
 from ccm_torch.methods.site import Site
-from ccm_torch.methods.tuning import SUBBAND_ROUNDS
 from ccm_torch.nr.panel import Panel, port_layout
 from ccm_torch.simulation.settings import DEFAULT_ROUNDS, TrialSettings
 from ccm_torch.simulation.truth import Track
@@ -27,13 +26,13 @@ def settings_read(method: str, settings: TrialSettings) -> set[str]:
     """Of those that matter only to some methods."""
     if method in BENCHMARKS:
         return set(BENCHMARKS[method])
-    pairing = resolve_method(method).under(settings)
+    pairing = resolve_method(method)
     read = {"ports", "cqi_offset_db", "save_estimates", "save_log"}
     if pairing.history_use in ("any", "prior") or _bounds_by_history(pairing, settings):
         read |= HistorySettings.options().keys()
     if settings.changed().keys() & ReportSettings.options():
         read.add("normalisation")  # it scales the channel, which a real UE notices
-    return read | pairing.settings_read(settings, unknown=["normalisation"])
+    return read | pairing.settings_read(unknown=["normalisation"])
 
 
 def _bounds_by_history(pairing: Pairing | None, settings: TrialSettings) -> bool:
@@ -161,6 +160,7 @@ class Scenario:
         solver = 16 * (12 * settings.ports * antennas + 12 * codewords)
         sampler = 4 * settings.chains * (2 * codewords + 24 * (self.rank or 4) * settings.ports)
         square = 16 * (40 * antennas**2 + 4 * (rounds + 160) ** 2)
-        # Some thirty matrices per subband, over the antennas or over two amplitudes a round.
-        side = max(antennas, 2 * min(self.rounds, self.abilities.window_rounds or SUBBAND_ROUNDS))
-        return rounds * max(solver, sampler) + square + 30 * 8 * side**2 * (settings.subbands or 0)
+        # Some twenty matrices per hypothesis and subband, over the antennas or the beams compared.
+        side = max(antennas, 4 * (self.abilities.window_rounds or self.rounds))
+        by_subband = 3 * 20 * 8 * antennas * side * (settings.subbands or 0)
+        return rounds * max(solver, sampler) + square + by_subband

@@ -3,6 +3,7 @@
 import os
 import warnings
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -23,9 +24,8 @@ from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.methods.site import Site
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.subbands import look_like_offsets
-from ccm_torch.station import cautions, inputs
+from ccm_torch.station import cautions, inputs, migrations
 from ccm_torch.station.estimate import StationEstimate
-from ccm_torch.station.migrations import ADDED
 from ccm_torch.station.saved_state import REPORT_FIELDS, SUBBAND_FIELDS, SavedState
 from ccm_torch.station.site_file import read_site
 
@@ -76,15 +76,16 @@ class BaseStation:
         history, doubts = inputs.history(
             historical_covariance, history_carrier_ratio, pilot, self._settings
         )
-        site = read_site(Path(self._settings.site)) if self._settings.site else None
-        self._start(pilot, history, site)
-        self._warn(*doubts, *cautions.panel_cautions(pilot[0], self._settings, "panel="))
+        fitted = read_site(self._settings.site)
+        self._start(pilot, history, fitted.site)
+        self._warn(*doubts, *fitted.warnings)
+        self._warn(*cautions.panel_cautions(pilot[0], self._settings, "panel="))
         pairing = self._loop.pairing
-        self._warn(*self._settings.idle(pairing.settings_read(self._settings), str).values())
+        self._warn(*self._settings.idle(pairing.settings_read(), str).values())
         if history is not None and pairing.history_use == "none":
             self._warn("historical_covariance has no effect on the chosen methods")
 
-    def _start(self, pilot: Tensor, history: Tensor | None, site: Site | None) -> None:
+    def _start(self, pilot: Tensor, history: Tensor | None, site: Site) -> None:
         settings, pairing = self._settings, resolve_method(self._method)
         with single_thread():
             rank = settings.declared_rank
@@ -224,6 +225,8 @@ class BaseStation:
         if reports and (saved.subband_pmi is None) != (station._subbands is None):
             kind = "wideband" if station._subbands else "subband"
             raise InputError(f"{path} holds {kind} reports, which '{method}' does not take there")
+        if name := station._settings.site:
+            station._warn(*migrations.without_retired_keys(saved.site or {}, f"its site {name}")[1])
         if powers is None:  # format 2 lost them, so the method that sent them steers once more
             own = saved.method if is_built_in(saved.method) else method
             if own != saved.method:
@@ -233,11 +236,10 @@ class BaseStation:
                 )
             powers = np.stack(cls._before_any_round(saved, own, place)._replay(saved)._powers)
         if saved.state and method == saved.method:
-            state = {name: x for name, x in station._loop.state().items() if name.startswith(ADDED)}
+            state = {name: x.to(place) for name, x in saved.state.items()}
+            replay = partial(station._replay, saved, power=powers)
             try:
-                station._loop.restore(
-                    state | {name: x.to(place) for name, x in saved.state.items()}
-                )
+                station._loop.restore(migrations.completed(state, station._loop, replay))
             except (KeyError, ValueError) as error:
                 raise InputError(f"{path} is damaged: its state lacks or spoils {error}") from error
             station._rounds, station._reports = saved.rounds or 0, reports
@@ -256,7 +258,7 @@ class BaseStation:
         station._start(
             inputs.matrices("first_pilot", saved.pilots[0], None, device),
             None if past is None else inputs.matrices("historical_covariance", past, None, device),
-            None if saved.site is None else Site.of(saved.site),
+            Site.of(migrations.without_retired_keys(saved.site or {}, "")[0]),
         )
         return station
 

@@ -8,18 +8,18 @@ import torch
 
 from ccm_torch.core.status import Status
 from ccm_torch.files.containers.arrays import Array
+from ccm_torch.methods.model.estimator import WINDOW
 from ccm_torch.methods.names import resolve_method
 from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Abilities
 from ccm_torch.methods.settings import MethodSettings
-from ccm_torch.methods.tuning import WINDOW
 from ccm_torch.station.cautions import cannot_use
 from ccm_torch.station.replay import LogReplay, last_statuses, least_traces
 
 JUDGE = "posterior"  # its samples can tell reports that fit no fixed channel
 CHECKED_TRIALS, CHECKED_ROUNDS = 4, 40
 USELESS_BOUND = 0.1
-CLEARLY_BETTER = 10.0  # in the reports' energy; chance gives a few units
+CLEARLY_BETTER = 10.0  # in the reports' summed score; chance gives a few units
 
 
 def review(recording: LogReplay, results: dict[str, Array], device: torch.device) -> Iterator[str]:
@@ -31,8 +31,8 @@ def review(recording: LogReplay, results: dict[str, Array], device: torch.device
         sample = sample.part(slice(CHECKED_TRIALS), CHECKED_ROUNDS)
         own = estimator is resolve_method(JUDGE).estimator
         if log.other_base or not (own or moved):
-            misfit, flagged = _judged(sample, device)
-            if _other_base_fits_better(sample, misfit, device):
+            score, flagged = _judged(sample, device)
+            if _other_base_fits_better(sample, score, device):
                 yield (
                     "the reports contradict each other, and agree far better with "
                     f"--pmi-base {1 - log.pmi_base}"
@@ -98,12 +98,12 @@ def _judged(sample: LogReplay, device: torch.device) -> tuple[float, int]:
     """A full-rank covariance can fit almost any reports, but a channel with few paths cannot."""
     loop, statuses = sample.replay(device)
     assert loop.estimate is not None
-    misfit = loop.estimate.diagnostics["misfit"]
-    return float(misfit.sum()), int((last_statuses(statuses) == Status.MOVED).sum())
+    score = loop.estimate.diagnostics["score"]
+    return float(score.sum()), int((last_statuses(statuses) == Status.MOVED).sum())
 
 
-def _other_base_fits_better(sample: LogReplay, misfit: float, device: torch.device) -> bool:
+def _other_base_fits_better(sample: LogReplay, score: float, device: torch.device) -> bool:
     if sample.log.other_base is None:
         return False
     other = replace(sample, log=replace(sample.log, feedback=sample.log.other_base))
-    return misfit - _judged(other, device)[0] > CLEARLY_BETTER * math.sqrt(len(sample.log.pilots))
+    return _judged(other, device)[0] - score > CLEARLY_BETTER * math.sqrt(len(sample.log.pilots))

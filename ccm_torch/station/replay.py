@@ -38,7 +38,7 @@ class LogReplay:
     settings: Replay
     panel: Panel
     history: Tensor | None
-    site: Site | None
+    site: Site
     history_reading: str = ""
 
     @classmethod
@@ -49,7 +49,7 @@ class LogReplay:
             raise InputError(f"--rounds is {settings.rounds}, but {path} has {rounds}")
         log = log.part(slice(None), settings.rounds)
         settings = _as_reported(settings, log)
-        pairing = resolve_method(settings.method).under(settings)
+        pairing = resolve_method(settings.method)
         panel = panel_for(antennas, settings.panel)
         abilities = Abilities.of(pairing.estimator)
         if not abilities.predicts:
@@ -58,10 +58,10 @@ class LogReplay:
             )
         if abilities.history_use == "trace_bound" and not settings.cqi_table:
             _check_trace_bound(log, settings)
-        site = read_site(Path(settings.site)) if settings.site else None
-        read = replace(pairing, design=pairing.estimator).settings_read(settings)
+        fitted = read_site(settings.site)
+        read = replace(pairing, design=pairing.estimator).settings_read()
         read |= HistorySettings.options().keys() if abilities.history_use != "none" else set()
-        warnings = [*settings.idle(read).values()]
+        warnings = [*settings.idle(read).values(), *fitted.warnings]
         if settings.history_carrier_ghz and not (settings.history and settings.carrier_ghz):
             raise InputError(
                 "--history-carrier-ghz needs --history, and the downlink's --carrier-ghz"
@@ -73,7 +73,7 @@ class LogReplay:
             warnings += conjugate_warnings(history[:SAMPLE], _mean_beams(log, settings), "reports")
             warnings, reading = [*warnings, *found.warnings], found.reading
         log = replace(log, warnings=(*log.warnings, *warnings))
-        return cls(log, settings, panel, history, site, reading)
+        return cls(log, settings, panel, history, fitted.site, reading)
 
     def part(self, trials: slice, rounds: int | None = None) -> Self:
         history = None if self.history is None else self.history[trials]
@@ -108,7 +108,7 @@ def _as_reported(settings: Replay, log: Log) -> Replay:
     if not settings.subband_reports:
         raise InputError("--no-subband-reports is given, but the log's reports are by subband")
     settings = replace(settings, subbands=pmi.shape[2])
-    if not Abilities.of(resolve_method(settings.method).under(settings).estimator).takes_subbands:
+    if not Abilities.of(resolve_method(settings.method).estimator).takes_subbands:
         raise InputError(
             f"{settings.method} cannot use subband reports; posterior, tracker and baseline can"
         )

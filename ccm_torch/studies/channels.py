@@ -72,9 +72,10 @@ def open_channels(settings: Study, opened: dict[tuple[Any, ...], ChannelFile]) -
         settings = replace(settings, channels=settings.channels.lower())
     channels = _model(settings) if settings.channels in MODELS else _file(settings, opened)
     if settings.site:
-        site = read_site(Path(settings.site))
-        identities = channels.identities | {"site": f"sha256:{site.digest}"}
-        channels = replace(channels, site=site, identities=identities)
+        fitted = read_site(settings.site)
+        identities = channels.identities | {"site": f"sha256:{fitted.digest}"}
+        notes = (*channels.notes, *(f"warning: {text}" for text in fitted.warnings))
+        channels = replace(channels, site=fitted.site, identities=identities, notes=notes)
     if settings.history is None:
         if settings.history_carrier_ghz and settings.channels not in set(MODELS) - {"rayleigh"}:
             raise InputError("--history-carrier-ghz needs --history, or a 38.901 model to draw one")

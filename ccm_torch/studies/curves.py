@@ -162,7 +162,7 @@ def _curve(entry: str, point: dict[str, Any], settings: Study, channels: Channel
     deciding = settings.changed() | channels.identities
     deciding = {key: deciding[key] for key in deciding.keys() - {"trials", *NOT_SWEPT}}
     text = json.dumps(deciding | {"method": method}, sort_keys=True)
-    pairing = None if method in BENCHMARKS else resolve_method(method).under(settings)
+    pairing = None if method in BENCHMARKS else resolve_method(method)
     code = pairing.own_code if pairing else None
     rank = channels.ue_antennas if channels.narrowband else None
     scenario = Scenario(

@@ -6,12 +6,10 @@ Raise a number here with any change that moves results by more than rounding.
 from collections.abc import Mapping
 from typing import Any
 
-from ccm_torch.methods.site import shipped_site
-
 SIMULATION = 3  # the channel models, the UEs, the loop and the scores
 METHODS = {
-    "posterior": 6,
-    "tracker": 5,
+    "posterior": 7,
+    "tracker": 6,
     "cutting-plane": 3,
     "cutting-plane-random": 3,
     "cutting-plane-principal": 3,
@@ -24,7 +22,7 @@ METHODS = {
     "uplink": 1,
 }
 SUBBANDS = 3  # all that runs only with subbands
-_USE_CONSTANTS = {"posterior", "tracker"}
+SHARED_PILOTS = 1
 
 
 def revision(method: str, settings: Mapping[str, Any]) -> dict[str, str]:
@@ -37,7 +35,6 @@ def revision(method: str, settings: Mapping[str, Any]) -> dict[str, str]:
     }
     if "subbands" in settings:
         found["subbands"] = str(SUBBANDS)
-    # A site file is among the settings, with the shipped constants that it leaves as they are.
-    if (_USE_CONSTANTS & set(parts) or settings.get("shared_pilots")) and "site" not in settings:
-        found["shipped constants"] = shipped_site().digest[:16]
+    if settings.get("shared_pilots"):
+        found["shared pilots"] = str(SHARED_PILOTS)
     return found

@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from ccm_torch.methods.inference.confidence import weighted_quantile
+from ccm_torch.methods.inference.record import Record
+from ccm_torch.methods.posterior.sceptics import Sceptics
 
 from ccm_torch import Report, Status, run_study, type1_codebook
 from ccm_torch.core.linalg import abs2
 from ccm_torch.methods import tuning
-from ccm_torch.methods.inference.confidence import weighted_quantile
-from ccm_torch.methods.inference.record import Record
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import resolve_method
-from ccm_torch.methods.posterior.sceptics import Sceptics
 from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.methods.site import OLD_WEIGHTS, shipped_site
 from ccm_torch.nr.feedback import Feedback

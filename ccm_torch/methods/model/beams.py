@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ccm_torch.core.linalg import abs2, as_reals
-from ccm_torch.methods.tuning import NEIGHBOUR_LIKENESS
+from ccm_torch.core.linalg import as_reals
 from ccm_torch.nr.atoms import atom_expansion
 from ccm_torch.nr.panel import Panel
-from ccm_torch.nr.type1 import codewords, index_ranges
+from ccm_torch.nr.type1 import index_ranges
 
 
 @dataclass(frozen=True)
@@ -85,9 +84,9 @@ def _contenders(ports: Panel) -> tuple[Tensor, Tensor]:
 
     A far codeword cannot win by much unless one of these does too, and they are a quarter of all.
     """
-    codebook = codewords(ports)
-    i11, i12, _ = torch.cartesian_prod(*map(torch.arange, index_ranges(ports))).T
-    near = abs2(codebook[:, 0].conj() @ codebook) > NEIGHBOUR_LIKENESS
+    across, down, _ = ranges = index_ranges(ports)
+    i11, i12, i2 = torch.cartesian_prod(*map(torch.arange, ranges)).T
+    near = ((i11 + 1) % across <= 2) & ((i12 + 1) % down <= 2) & (i2 == 0)
     chosen = near | ((i11 % 2 == 0) & (i12 % 2 == 0))
     stands_for = (~near).sum() / (chosen & ~near).sum().clamp_min(1)
     return chosen.nonzero()[:, 0], torch.where(near, 1.0, stands_for)[chosen]

@@ -14,6 +14,7 @@ from ccm_torch.core.linalg import (
 from ccm_torch.core.status import Status
 from ccm_torch.methods.model.hypotheses import Standings
 from ccm_torch.methods.protocols import Estimate
+from ccm_torch.methods.site import Calibration
 
 COVERAGE = 0.9
 
@@ -37,7 +38,9 @@ def precisions(draws: Tensor, beams: Tensor) -> Tensor:
     return (reached.view(channels.shape[:4]).sum(3) / best.view(channels.shape[:3])).mean(1)
 
 
-def stated(covariances: Tensor, draws: Tensor, standings: Standings, by_subband: bool) -> Estimate:
+def stated(
+    covariances: Tensor, draws: Tensor, standings: Standings, by_subband: bool, site: Calibration
+) -> Estimate:
     """The bound is the lowest quantile of the precision under any plausible hypothesis."""
     (trials, subbands), weights = covariances.shape[:2], standings.weights
     both = torch.cat([covariances.mean(1, True), covariances], 1) if by_subband else covariances
@@ -47,12 +50,13 @@ def stated(covariances: Tensor, draws: Tensor, standings: Standings, by_subband:
     # One more draw falls under the k-th lowest of n with the chance k / (n + 1).
     place = max(1, int((1 - COVERAGE) * (reached.shape[2] + 1)))
     quantiles, withdrawn = reached.sort(2).values[..., place - 1], standings.discredited
+    bound = quantiles.where(standings.plausible, 1.0).amin(1)
     estimate = Estimate(
         both[:, 0],
         status=withdrawn * Status.MOVED.value,
         predicted_precision=(weights * reached.mean(2)).sum(1),
-        precision_bound=quantiles.where(standings.plausible, 1.0).amin(1) * ~withdrawn,
-        diagnostics={"weights": weights, "deficit": standings.deficit},
+        precision_bound=bound / (bound + site.bound_factor * (1 - bound)) * ~withdrawn,
+        diagnostics={"weights": weights, "score": standings.total},
         subband_covariance=covariances if by_subband else None,
     ).with_spectrum(values[:, 0], vectors[:, 0])
     return estimate.with_subband_spectrum(values[:, 1:], vectors[:, 1:]) if by_subband else estimate

@@ -19,12 +19,12 @@ from ccm_torch.methods.model.process import Conditional, Process, correlation, t
 from ccm_torch.methods.model.record import Record
 from ccm_torch.methods.model.score import score
 from ccm_torch.methods.protocols import Context, Estimate, Report
+from ccm_torch.methods.site import Calibration
 
 TRAJECTORIES = 3  # a round, after one that phases the report in
 EARLY_ROUNDS = 6  # the first reports change the most, so round t gets this many / (t + 1) more goes
 WINDOW = 12  # rounds; a walker's channel decorrelates in about as many
 UNKNOWN_ROWS = 4  # of H, where the rank of C is not known
-FLAT_SUBBANDS = 5  # from so many on, each is about flat, and its rank that of the UE's antennas
 
 
 class FixedChannel:
@@ -34,7 +34,8 @@ class FixedChannel:
         *("record", "prior", "standings"),
         *("state", "draws", "log_power", "step_size"),
     )
-    SETTINGS = ("chains", "best_sector")
+    SETTINGS = ("chains", "best_sector", "site")
+    PRESET = "posterior"
     HYPOTHESES: tuple[hypotheses.Hypothesis, ...] = hypotheses.FIXED
     takes_higher_ranks = takes_subbands = takes_subband_ranks = True
     history_use = "prior"
@@ -42,6 +43,7 @@ class FixedChannel:
     def __init__(self, context: Context) -> None:
         settings, (trials, antennas, _) = context.settings, context.first_pilot.shape
         self.context, self.count, device = context, len(self.HYPOTHESES), context.codebook.device
+        self.site: Calibration = getattr(context.site, self.PRESET)
         table = [(one.white, one.doppler, one.takes_history) for one in self.HYPOTHESES]
         white, self.doppler, takes_history = torch.tensor(table).to(device).repeat(trials, 1).T
         self.taps, self.chains = (
@@ -49,8 +51,9 @@ class FixedChannel:
             max(2, settings.chains // self.count),
         )
 
+        # More taps than spare rows resolve the band's fading, and leave a row per UE antenna.
+        rank = settings.ue_antennas if self.taps > UNKNOWN_ROWS else context.rank
         # At an unknown rank the rows' powers fall off, the faster the sparser the channel.
-        rank = settings.ue_antennas if self.taps >= FLAT_SUBBANDS else context.rank
         self.rows = min(rank or UNKNOWN_ROWS, antennas)
         powers = white.sqrt()[:, None] ** (torch.arange(self.rows, device=device) * (rank is None))
         self.record = Record.empty(context).repeated(self.count)
@@ -61,7 +64,7 @@ class FixedChannel:
         start, past = start.repeat_interleave(self.count, 0), self._history()
         start = start + HINTED_SHARE * (past - trace(past)[:, None, None] * start)
         self.prior = Prior(context, start, white, self.doppler)
-        self.standings = hypotheses.Standings(trials, self.count, device)
+        self.standings = hypotheses.Standings(trials, self.site.weights[: self.count], device)
         root = cholesky(self.prior.covariances(past).flatten(0, 1) / self.rows)
         draws = times(self._normal(2 * TRAJECTORIES * self.chains, antennas), root.mH)
         self.state = draws[:, :, : self.chains].contiguous()
@@ -70,14 +73,17 @@ class FixedChannel:
         self.step_size = torch.full_like(white, 1 / sampler.LEAPFROG_STEPS)
 
     def update(self, report: Report) -> Estimate:
-        newest = Record.of(report, self.context).repeated(self.count)
+        return self.absorb(Record.of(report, self.context))
+
+    def absorb(self, newest: Record) -> Estimate:
+        received, newest = newest.received[:, 0], newest.repeated(self.count)
         self._join(newest)
         heard = newest.received[:, 0]
         self.log_power = newest.log_cqi[:, 0].where(heard & self.log_power.isnan(), self.log_power)
         nats, excess = score(self.likelihood, self._evidence(), self.draws)
         # Until a CQI has both its ends, the prediction of the newest sets the scale.
         self._rescale(excess * (heard & ~self.record.closed[:, :-1].flatten(1).any(1)))
-        self._restart(self.standings.add(nats.view(-1, self.count), report.received))
+        self._restart(self.standings.add(nats.view(-1, self.count), received))
 
         evidence, extra = self._evidence(), EARLY_ROUNDS // (self.record.rounds + 1)
         for _ in range(1 + extra):
@@ -118,8 +124,8 @@ class FixedChannel:
         self.draws = (
             draws * (-log_scales / 2).exp().tile(count // self.chains)[:, None, None, :, None]
         )
-        by_subband = bool(self.context.settings.reported_subbands)
-        return stated(shapes * traces.view(-1, 1, 1, 1), self.draws, self.standings, by_subband)
+        covariances, subbands = shapes * traces.view(-1, 1, 1, 1), self.likelihood.subbands
+        return stated(covariances, self.draws, self.standings, bool(subbands), self.site)
 
     def _evidence(self) -> Evidence:
         return Evidence.of(self.record, self.log_power, self.context, self.rows)
@@ -153,7 +159,7 @@ class MovingChannel(FixedChannel):
     """It keeps a window of reports and a long-term covariance, and starts anew after a change."""
 
     STATE = (*FixedChannel.STATE, "long_term")
-    HYPOTHESES = hypotheses.MOVING
+    PRESET, HYPOTHESES = "tracker", hypotheses.MOVING
     predicts, window_rounds = True, WINDOW
 
     def __init__(self, context: Context) -> None:
@@ -161,9 +167,9 @@ class MovingChannel(FixedChannel):
         self.state = self.state[..., :0]
         self.long_term = LongTerm(self.history, WINDOW)
 
-    def update(self, report: Report) -> Estimate:
-        estimate = super().update(report)
-        self.long_term.add(estimate.covariance, report.received)
+    def absorb(self, newest: Record) -> Estimate:
+        estimate = super().absorb(newest)
+        self.long_term.add(estimate.covariance, newest.received[:, 0])
         vars(estimate)["long_term_covariance"] = self.long_term.covariance
         return estimate
 

@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from ccm_torch.methods.model.record import Record
-from ccm_torch.methods.noise import power_ratio
+from ccm_torch.methods.noise import MEAN_TO_BEST_GAIN, power_ratio
 from ccm_torch.methods.protocols import Context
-from ccm_torch.methods.tuning import CQI_INFLATION, MEAN_TO_BEST_GAIN, PMI_NOISE
 
 # Even exact reports are softened, or the chains would not mix in their time.
 SHARPNESS = 25.0  # β
 CQI_SPREAD = 0.08  # σ, of the natural log
 LEAKAGE = 0.03  # of the band's gain: a subband never fades as deeply as the one tap sum for it
+PMI_NOISE = 0.4  # the variance of a rival's relative lead per unit of noise, where a log CQI has 1
+CQI_INFLATION = 1.7  # of the largest of many noisy gains, per standard deviation of each
 CURVATURE = 3.0  # of a report's energy per unit of β, which its beams share
 
 

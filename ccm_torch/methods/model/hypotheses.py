@@ -1,5 +1,7 @@
 """What the channel may be like, and how the scores of the reports weigh that."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -35,18 +37,28 @@ class Standings:
 
     STATE = ("scores", "deficit", "behind_for")
 
-    def __init__(self, trials: int, hypotheses: int, device: torch.device) -> None:
-        self.scores = torch.zeros(trials, hypotheses, device=device)
+    def __init__(self, trials: int, weights: Sequence[float], device: torch.device) -> None:
+        self.log_prior = torch.tensor([*map(math.log, weights)]).to(device)
+        self.scores = torch.zeros(trials, len(weights), device=device)
         self.deficit = torch.zeros(trials, device=device)  # nats lost since the mixture last led
         self.behind_for = torch.zeros(trials, device=device)  # rounds since then
 
     @property
+    def log_weights(self) -> Tensor:
+        return (self.log_prior + self.scores).log_softmax(1)
+
+    @property
     def weights(self) -> Tensor:
-        return self.scores.softmax(1)
+        return self.log_weights.exp()
 
     @property
     def plausible(self) -> Tensor:
-        return self.scores > self.scores.amax(1, keepdim=True) - DECISIVE
+        return self.log_weights > self.log_weights.amax(1, keepdim=True) - DECISIVE
+
+    @property
+    def total(self) -> Tensor:
+        """The summed score of the best hypothesis."""
+        return TIMIDITY * self.scores.amax(1)
 
     @property
     def discredited(self) -> Tensor:
@@ -54,7 +66,7 @@ class Standings:
 
     def add(self, nats: Tensor, received: Tensor) -> Tensor:
         """Per trial, whether this report is the one that discredits the model."""
-        before, mixed = self.discredited, (self.scores.log_softmax(1) + nats).logsumexp(1)
+        before, mixed = self.discredited, (self.log_weights + nats).logsumexp(1)
         self.scores = choose(
             received, (1 - 1 / MEMORY) * self.scores + nats / TIMIDITY, self.scores
         )

@@ -18,7 +18,11 @@ class LongTerm:
     STATE = ("means", "reports")
 
     def __init__(self, history: Tensor, window: int) -> None:
-        self.means = history[:, None].repeat(1, window, 1, 1)
+        self.window = window
+        self.start_from(history)
+
+    def start_from(self, history: Tensor) -> None:
+        self.means = history[:, None].repeat(1, self.window, 1, 1)
         self.reports = MEMORY * trace(history)  # that it is worth
 
     @property
@@ -32,7 +36,7 @@ class LongTerm:
     def add(self, estimate: Tensor, received: Tensor) -> None:
         """Later estimates know more, so their weights grow with the count."""
         self.reports = (self.reports + received).clamp_max(MEMORY)
-        last, rate = self.means[:, -1], 2 / (self.reports + self.means.shape[1])
+        last, rate = self.means[:, -1], 2 / (self.reports + self.window)
         mean = last + rate[:, None, None] * (unit_trace(estimate).to(last.dtype) - last)
         mean = choose(received & all_finite(mean), mean, last)
         self.means = torch.cat([self.means[:, 1:], mean[:, None]], 1)

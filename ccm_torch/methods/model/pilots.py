@@ -20,6 +20,11 @@ NOISE_GUARD = 30.0  # a direction is not boosted past this multiple of the noise
 WEAKEST_SHARE = 1e-7  # nor past this, where single precision ends
 
 
+def whitening_floor(context: Context) -> float:
+    """The share of the power under which a direction is not boosted further."""
+    return WEAKEST_SHARE + NOISE_GUARD * power_ratio(context.settings.snr_db) / context.panel.size
+
+
 class ReferencePilots:
     """Port 0 carries a reference, the beam. The ports that the report compares with it mix probes.
 
@@ -30,8 +35,7 @@ class ReferencePilots:
 
     def __init__(self, context: Context) -> None:
         self.settings, self.streams = context.settings, context.streams
-        noise = power_ratio(self.settings.snr_db) / context.panel.size
-        self.floor = WEAKEST_SHARE + NOISE_GUARD * noise
+        self.floor = whitening_floor(context)
         # The UE's estimation error grows with the total power, which the boost would raise.
         self.boost = max(1, (REFERENCE_BOOST**-2 + power_ratio(self.settings.ceq_db)) ** -0.5)
 

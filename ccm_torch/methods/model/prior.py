@@ -15,7 +15,6 @@ from ccm_torch.nr.type1 import dft_beams
 HINTED_SHARE = 0.7  # of the power, that the best sector or a good history accounts for
 DELAY_SPREAD = 2.0  # in taps, before any report
 SMOOTHING = 0.5  # the observations that the smoothed spectrum is worth, in each azimuth
-OVERSAMPLING = 4  # of the azimuths, as in the codebook
 
 
 def hints(context: Context) -> tuple[Tensor, Tensor]:
@@ -51,7 +50,7 @@ class Prior:
 
     def __init__(self, context: Context, start: Tensor, white: Tensor, doppler: Tensor) -> None:
         self.panel, self.white, self.doppler = context.panel, white[:, None, None], doppler
-        beams = dft_beams(self.panel.columns, OVERSAMPLING).to(start.device, start.dtype).T
+        beams = dft_beams(self.panel.columns, self.panel.oversampling[0]).to(start).T
         self.azimuths = (beams[:, :, None] * beams.conj()[:, None]).flatten(1)
         # A receiver's timing puts the first path near tap 0, and some of it leaks to the last.
         taps = context.settings.reported_subbands or 1

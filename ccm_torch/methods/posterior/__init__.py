@@ -1,1 +1,0 @@
-"""The posterior of a low-rank channel, sampled by Hamiltonian Monte Carlo."""

@@ -1,1 +1,0 @@
-"""`posterior` and `tracker` on subband reports: a Gaussian process per delay tap."""

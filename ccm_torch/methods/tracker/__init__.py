@@ -1,1 +1,0 @@
-"""A moving channel as a Gaussian process, sampled on the ports of the latest pilots."""
