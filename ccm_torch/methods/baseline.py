@@ -50,7 +50,8 @@ class BeamAverage:
 
     STATE = ("total", "count", "first_cqi", "moved", "by_subband")
     SETTINGS = ()
-    takes_higher_ranks, takes_subbands, history_use = True, True, "none"
+    takes_higher_ranks = takes_subbands = takes_subband_ranks = True
+    history_use = "none"
 
     def __init__(self, context: Context) -> None:
         trials, antennas, _ = context.first_pilot.shape
@@ -68,12 +69,12 @@ class BeamAverage:
         scale = squared_norm(self.context.first_pilot) / squared_norm(report.pilot)
         if report.subband_pmi is None:
             weight = (report.cqi * scale.square()).where(report.received, 0.0)
-            beams = report.pilot @ self._precoder(report)
+            beams = report.pilot @ self._precoders(report, report.pmi[:, None])[:, 0]
             self.total = self.total + weight[:, None, None] * (beams @ beams.mH)
         else:
             assert self.by_subband is not None and report.subband_cqi is not None
             weight = report.subband_cqi * scale.square().where(report.received, 0.0)[:, None]
-            beams = report.pilot[:, None] @ self.context.codebook.T[report.subband_pmi][..., None]
+            beams = report.pilot[:, None] @ self._precoders(report, report.subband_pmi)
             self.by_subband = self.by_subband + weight[..., None, None] * (beams @ beams.mH)
             self.total = self.by_subband.mean(1)
         self.count = self.count + report.received
@@ -84,10 +85,10 @@ class BeamAverage:
             self.total / count, self.moved * Status.MOVED.value, subband_covariance=each
         )
 
-    def _precoder(self, report: Report) -> Tensor:
+    def _precoders(self, report: Report, pmis: Tensor) -> Tensor:
         if report.ri is None:
-            return self.context.codebook.T[report.pmi][..., None]
-        return self.catalogue.precoder(report.ri, report.pmi)
+            return self.context.codebook.T[pmis][..., None]
+        return self.catalogue.precoder(report.ri[:, None], pmis)
 
     def _compare_with_first(self, report: Report) -> None:
         """Its own pilots come round again, and a fixed channel then gives the same CQI."""

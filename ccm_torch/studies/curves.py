@@ -218,10 +218,6 @@ def _check_subbands(method: str, settings: Study, channels: Channels, panel: Pan
             f"--subbands is {settings.subbands}, "
             f"but the channels have only {channels.subcarriers} subcarriers"
         )
-    if settings.subband_reports and (settings.max_rank or 1) > 1:
-        raise InputError(
-            "subband reports are of rank 1; leave out --max-rank, or give --no-subband-reports"
-        )
 
 
 def _sweep_suffix(point: dict[str, Any]) -> str:

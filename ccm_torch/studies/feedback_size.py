@@ -16,24 +16,23 @@ def report_bits(scenario: Scenario) -> int:
     settings = scenario.settings
     if scenario.method in ("perfect", "uplink"):
         return 0
-    if subbands := scenario.reported_subbands:
-        return _subband_pmi_bits(scenario, subbands) + CQI_BITS + subbands * SUBBAND_CQI_BITS
-    if scenario.method == "type2":
-        return type2_bits(scenario.panel, settings.type2_beams) + CQI_BITS
-    if scenario.method == "type1":
-        return sum(map(_bits, index_ranges(scenario.panel))) + CQI_BITS
-    ranks = range(1, (settings.max_rank or 1) + 1)
-    pmi = max(sum(map(_bits, pmi_ranges(scenario.ports, r, settings.codebook_mode))) for r in ranks)
-    return pmi + _bits(len(ranks)) + CQI_BITS
+    subbands = scenario.reported_subbands or 0
+    return _ri_and_pmi_bits(scenario, subbands or 1) + CQI_BITS + subbands * SUBBAND_CQI_BITS
 
 
-def _subband_pmi_bits(scenario: Scenario, subbands: int) -> int:
+def _ri_and_pmi_bits(scenario: Scenario, subbands: int) -> int:
+    settings = scenario.settings
     if scenario.method == "etype2":
-        combination = scenario.settings.etype2_combination
-        return etype2_bits(scenario.panel, subbands, combination)
-    own = pmi_ranges(scenario.ports, 1, scenario.settings.codebook_mode)
-    *i1, i2 = map(_bits, index_ranges(scenario.panel) if scenario.method == "type1" else own)
-    return sum(i1) + subbands * i2
+        return etype2_bits(scenario.panel, subbands, settings.etype2_combination)
+    if scenario.method == "type2":
+        return type2_bits(scenario.panel, settings.type2_beams)
+    ranks = range(1, (settings.max_rank or 1) + 1)
+    books: list[tuple[int, ...]] = (
+        [index_ranges(scenario.panel)]
+        if scenario.method == "type1"
+        else [pmi_ranges(scenario.ports, rank, settings.codebook_mode) for rank in ranks]
+    )
+    return _bits(len(books)) + max(sum(map(_bits, i1)) + subbands * _bits(i2) for *i1, i2 in books)
 
 
 def _bits(choices: int) -> int:

@@ -5,18 +5,29 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from ccm_torch.methods.subbands.likelihood import SubbandEvidence
+from ccm_torch.methods.subbands.posterior import SubbandPosterior
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from ccm_torch import BaseStation, Estimate, InputError, Status, first_pilots, run_study
 from ccm_torch.core.linalg import abs2, as_reals
 from ccm_torch.methods import tuning
-from ccm_torch.methods.subbands.likelihood import SubbandEvidence
-from ccm_torch.methods.subbands.posterior import SubbandPosterior
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.sectors import best_sector
 from ccm_torch.nr.subbands import SubbandHandset
 from tests.margins import assert_mean
-from tests.support import CPU, HALF, ROOT, halved, rayleigh, start, study, two_delays, walking
+from tests.support import (
+    CPU,
+    HALF,
+    ROOT,
+    halved,
+    rayleigh,
+    start,
+    study,
+    summary,
+    two_delays,
+    walking,
+)
 
 AXES = "trial,subcarrier,ue,antenna"
 FIELD = {"subbands": 5, "cqi_table": 2, "snr_db": 20, "data_snr_db": 30}
@@ -148,6 +159,33 @@ def test_a_station_its_saved_state_and_its_logs_agree(ccm, method, table, mode):
     assert torch.equal(loaded.pilot, served.pilot) and served.precoder().shape == (5, 32, 2)
 
 
+@pytest.mark.parametrize(
+    ("method", "top", "mode", "bits"),
+    [("posterior", 2, 1, 31), ("tracker", 4, 1, 32), ("baseline", 3, 2, 40)],
+)
+@pytest.mark.usefixtures("short_chains", "no_plots")
+def test_a_study_of_higher_ranks_uses_each_report_and_its_log_gives_the_same(
+    ccm, method, top, mode, bits
+):
+    np.save("h.npy", rayleigh(10, 4, 32).view(2, 5, 4, 32).numpy())
+    flags = ["--subbands", 5, "--cqi-table", 2, "--codebook-mode", mode]
+    own = ["--max-rank", top, "--data-snr-db", 45, "--rounds", 3, "--save-log", "--save-estimates"]
+    command = ["run", "--channels", "h.npy", "--axes", AXES, "--methods", method, "--workers", 1]
+    assert ccm(*command, *flags, *own, "--out", "r")[0] == 0
+    found, log = np.load("r/trials.npz"), f"r/logs/{method}"
+    assert np.load(f"{log}.npz")["ri"].max() == top
+    assert Status.SKIPPED not in found["status"] and Status.FAILED not in found["status"]
+    assert summary("r")[0]["feedback_bits"] == str(bits)
+    flags += ["--pilots", f"{log}.npz", "--ue-antennas", 4, "--method", method, "--out", "c.npz"]
+    for kind in ("csv", "npz"):
+        assert ccm("estimate", f"{log}.{kind}", *flags)[0] == 0
+        pair = (np.load("c.npz")["subband_covariance"], found["subband_C_0"])
+        one, other = (
+            x / np.linalg.norm(x.reshape(2, -1), axis=1)[:, None, None, None] for x in pair
+        )
+        assert (one.conj() * other).real.sum((1, 2, 3)).min() > 0.9
+
+
 def test_a_shifted_log_loses_its_bound(ccm):
     first = best_sector(two_delays(18).flatten(1, 2), first_pilots())
     log = play(BaseStation("posterior", first, subbands=5, cqi_table=2, ue_antennas=1), 20)
@@ -193,7 +231,6 @@ def test_a_bad_report_changes_nothing(pmi, subband_cqi, cause):
     [
         (1, {"subbands": 2}, "needs a band"),
         (4, {"subbands": 5}, "only 4 subcarriers"),
-        (4, {"subbands": 2, "max_rank": 2}, "rank 1"),
         (4, {"methods": "etype2"}, "needs --subbands"),
     ],
 )
