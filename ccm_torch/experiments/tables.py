@@ -11,6 +11,7 @@ _POSTERIOR, _CELL = "--methods posterior --rounds 20", "--cell-users 4 --rounds 
 _RANDOM = "--cell-users 1 --shared-pilots --shared-design random"
 _WALKING = "--report-period-ms 5 --carrier-ghz 2.14 --snr-db 20 --trials 50"
 _SUBBANDS = "--bandwidth-mhz 10 --subbands 13 --cqi-table 2 --data-snr-db 30"
+_EARLY_AND_LATE = (2, 5, 10, 20)
 ENTRIES = {
     "standing": Entry("--methods posterior,type2 --cqi-table 2 --rounds 20", (20,)),
     "cell": Entry(f"--methods posterior,type2,perfect {_CELL} --shared-pilots", (1, 8, 12, 20)),
@@ -20,14 +21,14 @@ ENTRIES = {
         (8, 12, 20),
     ),
     "bound": Entry(
-        f"{_POSTERIOR} --sweep channels=uma,cdl-c,rayleigh --sweep ue_antennas=2,1", (2, 5, 10, 20)
+        f"{_POSTERIOR} --sweep channels=uma,cdl-c,rayleigh --sweep ue_antennas=2,1", _EARLY_AND_LATE
     ),
-    "bound_8_antennas": Entry(f"{_POSTERIOR} --ue-antennas 8", (20,)),
-    "bound_wideband": Entry(f"{_POSTERIOR} --bandwidth-mhz 10", (2, 5, 10, 20)),
-    "bound_random": Entry(f"{_POSTERIOR} {_RANDOM} --sweep bandwidth_mhz=0,10", (2, 5, 10, 20)),
-    "bound_2_ports": Entry(f"{_POSTERIOR} --channels rayleigh --ports 2", (20,)),
-    "bound_ports": Entry(f"{_POSTERIOR} --sweep ports=16,32", (5, 10, 20)),
-    "bound_4_chains": Entry(f"{_POSTERIOR} --chains 4", (5, 10, 20)),
+    "bound_8_antennas": Entry(f"{_POSTERIOR} --ue-antennas 8", _EARLY_AND_LATE),
+    "bound_wideband": Entry(f"{_POSTERIOR} --bandwidth-mhz 10", _EARLY_AND_LATE),
+    "bound_random": Entry(f"{_POSTERIOR} {_RANDOM} --sweep bandwidth_mhz=0,10", _EARLY_AND_LATE),
+    "bound_2_ports": Entry(f"{_POSTERIOR} --channels rayleigh --ports 2", _EARLY_AND_LATE),
+    "bound_ports": Entry(f"{_POSTERIOR} --sweep ports=16,32", _EARLY_AND_LATE),
+    "bound_4_chains": Entry(f"{_POSTERIOR} --chains 4", _EARLY_AND_LATE),
     "rank_2": Entry(
         f"{_POSTERIOR} --cqi-table 2 --max-rank 2 --data-snr-db 30 --sweep snr_db=none,20", (20,)
     ),

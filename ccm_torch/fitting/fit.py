@@ -43,7 +43,8 @@ def fit_site(
 
     fitted = given = getattr(start, method)
     if fit.search:
-        fitted = replace(fitted, weights=calibration.prior_weights(played(Calibration(), training)))
+        even = played(getattr(Site(), method), training)
+        fitted = replace(fitted, weights=calibration.prior_weights(even))
     if fit.bound:
         plain = replace(fitted, bound_factor=1.0)
         fitted = replace(fitted, bound_factor=calibration.conformal_factor(played(plain, training)))

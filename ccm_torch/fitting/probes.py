@@ -46,12 +46,12 @@ class Probe:
                 reached = beam_precision(then, estimate.beam)
             else:
                 reached = subband_scores(then, beams)["subband_precision"]
-            told = estimate.tensors()
+            told, weights = estimate.tensors(), estimate.diagnostics["weights"]
             rows.append(
                 torch.stack([reached, told["predicted_precision"], told["precision_bound"]])
             )
         found = dict(zip(_BY_ROUND, torch.stack(rows, 2), strict=True))
-        found["weights"] = estimate.diagnostics["weights"]
+        found["weights"] = weights
         return {name: values.numpy(force=True) for name, values in found.items()}
 
 
@@ -77,4 +77,4 @@ def play_all(
 
     run_blocks(jobs, places[: len(jobs)], deliver)
     parts = [results[block] for _, block in jobs]
-    return {name: np.concatenate([one[name] for one in parts]) for name in parts[0]}
+    return {name: np.concatenate([one[name] for one in parts]) for name in (*_BY_ROUND, "weights")}

@@ -17,7 +17,6 @@ from ccm_torch.methods.precoding import zero_forcing
 from ccm_torch.methods.protocols import Abilities, Context, Estimate, PilotDesign, Report
 
 SHARED_BOOST = 3.0  # of a user's reference over what it sees of the probes, in amplitude
-FORCING_RIDGE = 0.02  # so that users with nearly the same beam do not take all the power
 
 
 class SharedPilots:
@@ -64,7 +63,8 @@ class SharedPilots:
         (values, vectors), users, ports = estimate.spectrum, self.users, noise.shape[2]
         shares = (values.clamp_min(0) / values.sum(1, keepdim=True)).nan_to_num(0) + self.floor
         beams = (vectors[..., 0] * (values[:, :1] > 0)).unflatten(0, (-1, users)).mT
-        forcing = zero_forcing(beams, users / FORCING_RIDGE)
+        # Regularised at the overlap of two random beams, or close users would take all the power.
+        forcing = zero_forcing(beams, users * beams.shape[1])
         doubts = vectors[..., 1:] * shares[:, None, 1:].sqrt()
 
         # The probes are the directions in which the cell is least sure, with every user alike.

@@ -10,14 +10,14 @@ from ccm_torch.core.errors import InputError, number_hint, unknown_name
 
 @dataclass(frozen=True)
 class Calibration:
-    weights: tuple[float, ...] = (1.0, 1.0, 1.0)  # of the hypotheses, before any report
+    weights: tuple[float, ...]  # of the hypotheses, before any report
     bound_factor: float = 1.0  # on the odds of the loss that the bound allows
 
 
 @dataclass(frozen=True)
 class Site:
-    posterior: Calibration = Calibration()
-    tracker: Calibration = Calibration()
+    posterior: Calibration = Calibration((1.0,) * 3)
+    tracker: Calibration = Calibration((1.0,) * 4)
 
     @classmethod
     def of(cls, tables: Mapping[str, Any]) -> Self:

@@ -12,7 +12,7 @@ from ccm_torch.station import migrations
 
 @dataclass(frozen=True)
 class SiteFile:
-    site: Site = Site()
+    site: Site
     digest: str = ""  # of its numbers, for a curve's fingerprint
     warnings: tuple[str, ...] = ()
 
@@ -20,7 +20,7 @@ class SiteFile:
 def read_site(name: str | Path | None) -> SiteFile:
     """Without a `name`, the defaults."""
     if not name:
-        return SiteFile()
+        return SiteFile(Site())
     tables = read_toml(Path(name).expanduser())
     current, warnings = migrations.without_retired_keys(tables, str(name))
     try:

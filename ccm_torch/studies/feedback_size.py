@@ -13,7 +13,6 @@ SUBBAND_CQI_BITS = 2
 
 def report_bits(scenario: Scenario) -> int:
     """At the rank whose report is longest."""
-    settings = scenario.settings
     if scenario.method in ("perfect", "uplink"):
         return 0
     subbands = scenario.reported_subbands or 0

@@ -3,20 +3,37 @@
 import torch
 from torch import Tensor
 
+from ccm_torch.core.batch import all_finite, choose
 from ccm_torch.core.linalg import (
     abs2,
     eigh_descending,
     hermitian,
     largest_eigenvalue,
     spectral_bound,
+    squared_norm,
     trace,
 )
 from ccm_torch.core.status import Status
-from ccm_torch.methods.model.hypotheses import Standings
+from ccm_torch.methods.model.hypotheses import ModelAverage
+from ccm_torch.methods.model.process import Conditional
 from ccm_torch.methods.protocols import Estimate
 from ccm_torch.methods.site import Calibration
 
 COVERAGE = 0.9
+
+
+def second_moments(means: Tensor, centres: Tensor, given: Conditional) -> Tensor:
+    """E[hᴴh] of a row in each subband, from `given` and its samples by subband.
+
+    Stein's form has far less noise than the plain mean, but only where the chains have settled.
+    So it may move the plain mean by no more than that is large, and keeps its trace.
+    """
+    rows, centres = means.flatten(2, 3), centres.flatten(2, 3)
+    plain = rows.mH @ rows / rows.shape[2] + given.spread[:, None]
+    change = hermitian(centres.mH @ rows) / rows.shape[2] + given.centre_spread[:, None] - plain
+    size, far = (squared_norm(x.flatten(1, 2)).view(-1, 1, 1, 1) for x in (plain, change))
+    moved = plain + change / (1 + (far / size).sqrt())
+    return moved * (trace(plain).sum(1) / trace(moved).sum(1)).view(-1, 1, 1, 1)
 
 
 def mixed(moments: Tensor, log_powers: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -39,24 +56,34 @@ def precisions(draws: Tensor, beams: Tensor) -> Tensor:
 
 
 def stated(
-    covariances: Tensor, draws: Tensor, standings: Standings, by_subband: bool, site: Calibration
+    covariances: Tensor,
+    draws: Tensor,
+    average: ModelAverage,
+    withdrawn: Tensor,
+    by_subband: bool,
+    site: Calibration,
 ) -> Estimate:
     """The bound is the lowest quantile of the precision under any plausible hypothesis."""
-    (trials, subbands), weights = covariances.shape[:2], standings.weights
+    (trials, subbands), weights = covariances.shape[:2], average.weights
     both = torch.cat([covariances.mean(1, True), covariances], 1) if by_subband else covariances
     values, vectors = (x.unflatten(0, (trials, -1)) for x in eigh_descending(both.flatten(0, 1)))
+    # Stein's form can leave a weak direction a little below zero.
+    kept = values.clamp_min(0)
+    values = kept * (values.sum(2, True) / kept.sum(2, True)).nan_to_num(0)
+    both = choose(all_finite(both), hermitian((vectors * values[:, :, None]) @ vectors.mH), both)
+    covariances = both[:, -subbands:]
     beams = vectors[:, -subbands:, :, 0].repeat_interleave(weights.shape[1], 0)
     reached = precisions(draws, beams).view(*weights.shape, -1).double().clamp_max(1)
-    # One more draw falls under the k-th lowest of n with the chance k / (n + 1).
-    place = max(1, int((1 - COVERAGE) * (reached.shape[2] + 1)))
-    quantiles, withdrawn = reached.sort(2).values[..., place - 1], standings.discredited
-    bound = quantiles.where(standings.plausible, 1.0).amin(1)
+    # One more draw falls under the k-th lowest of n with the chance k / (n + 1), for n pairs.
+    place = max(1, int((1 - COVERAGE) * (reached.shape[2] // 2 + 1)))
+    quantiles = reached.sort(2).values[..., place - 1]
+    bound = quantiles.where(average.plausible, 1.0).amin(1)
     estimate = Estimate(
         both[:, 0],
         status=withdrawn * Status.MOVED.value,
         predicted_precision=(weights * reached.mean(2)).sum(1),
         precision_bound=bound / (bound + site.bound_factor * (1 - bound)) * ~withdrawn,
-        diagnostics={"weights": weights, "score": standings.total},
+        diagnostics={"weights": weights, "score": average.scores.amax(1)},
         subband_covariance=covariances if by_subband else None,
     ).with_spectrum(values[:, 0], vectors[:, 0])
     return estimate.with_subband_spectrum(values[:, 1:], vectors[:, 1:]) if by_subband else estimate

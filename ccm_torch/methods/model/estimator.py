@@ -9,13 +9,19 @@ from torch.nn.functional import pad
 from ccm_torch.core.batch import all_finite, choose
 from ccm_torch.core.linalg import cholesky, identity_like, trace
 from ccm_torch.methods.model import hypotheses, sampler
-from ccm_torch.methods.model.estimate import mixed, stated
+from ccm_torch.methods.model.estimate import mixed, second_moments, stated
 from ccm_torch.methods.model.evidence import Evidence
 from ccm_torch.methods.model.likelihood import Likelihood
 from ccm_torch.methods.model.memory import LongTerm
 from ccm_torch.methods.model.posterior import Posterior
 from ccm_torch.methods.model.prior import HINTED_SHARE, Prior, hints
-from ccm_torch.methods.model.process import Conditional, Process, correlation, times
+from ccm_torch.methods.model.process import (
+    Conditional,
+    Process,
+    correlation,
+    correlation_slope,
+    times,
+)
 from ccm_torch.methods.model.record import Record
 from ccm_torch.methods.model.score import score
 from ccm_torch.methods.protocols import Context, Estimate, Report
@@ -24,14 +30,15 @@ from ccm_torch.methods.site import Calibration
 TRAJECTORIES = 3  # a round, after one that phases the report in
 EARLY_ROUNDS = 6  # the first reports change the most, so round t gets this many / (t + 1) more goes
 WINDOW = 12  # rounds; a walker's channel decorrelates in about as many
-UNKNOWN_ROWS = 4  # of H, where the rank of C is not known
+UNKNOWN_ROWS = 4  # of H, where the rank of C is not known; a band has few strong directions
+DOPPLER_STEP = 0.3  # the most that its log moves in a round, since the windows overlap
 
 
 class FixedChannel:
     """Each hypothesis of each trial runs as a trial of its own, with its share of the chains."""
 
     STATE: tuple[str, ...] = (
-        *("record", "prior", "standings"),
+        *("record", "prior", "average"),
         *("state", "draws", "log_power", "step_size"),
     )
     SETTINGS = ("chains", "best_sector", "site")
@@ -63,8 +70,8 @@ class FixedChannel:
         self.takes_history = takes_history[:, None, None]
         start, past = start.repeat_interleave(self.count, 0), self._history()
         start = start + HINTED_SHARE * (past - trace(past)[:, None, None] * start)
-        self.prior = Prior(context, start, white, self.doppler)
-        self.standings = hypotheses.Standings(trials, self.site.weights[: self.count], device)
+        self.prior = Prior(context, start, white)
+        self.average = hypotheses.ModelAverage(trials, self.site.weights[: self.count], device)
         root = cholesky(self.prior.covariances(past).flatten(0, 1) / self.rows)
         draws = times(self._normal(2 * TRAJECTORIES * self.chains, antennas), root.mH)
         self.state = draws[:, :, : self.chains].contiguous()
@@ -80,17 +87,20 @@ class FixedChannel:
         self._join(newest)
         heard = newest.received[:, 0]
         self.log_power = newest.log_cqi[:, 0].where(heard & self.log_power.isnan(), self.log_power)
-        nats, excess = score(self.likelihood, self._evidence(), self.draws)
+        scores, excess = score(self.likelihood, self._evidence(), self.draws)
         # Until a CQI has both its ends, the prediction of the newest sets the scale.
         self._rescale(excess * (heard & ~self.record.closed[:, :-1].flatten(1).any(1)))
-        self._restart(self.standings.add(nats.view(-1, self.count), received))
+        nats, promised = scores.view(2, -1, self.count)
+        self.average.add(nats, promised, received)
+        refuted = self.average.refuted
+        self._restart(refuted)
 
         evidence, extra = self._evidence(), EARLY_ROUNDS // (self.record.rounds + 1)
         for _ in range(1 + extra):
             given, log_scales = self._sample(evidence, extra)
-            self.prior.learn(given, self._history(), heard)
+            self.prior.learn(given, self._history(), self.doppler, heard)
         self._rescale(log_scales.mean(1))
-        return self._estimate(given, log_scales - log_scales.mean(1, keepdim=True))
+        return self._estimate(given, log_scales - log_scales.mean(1, keepdim=True), refuted)
 
     def _sample(self, evidence: Evidence, extra: int) -> tuple[Conditional, Tensor]:
         prior = self.prior.covariances(self._history()) / self.rows
@@ -106,26 +116,31 @@ class FixedChannel:
         # A round that fails in rounding is counted as failed, but must not spoil the next.
         state = process.state(value)
         self.state = choose(all_finite(state), state, self._normal(self.chains, 1) / state.shape[3])
+        self._learn_doppler(process, samples)
         return process.conditional(samples.value, samples.slope), posterior.log_scales(value)
 
-    def _estimate(self, given: Conditional, log_scales: Tensor) -> Estimate:
-        means, spread = self.likelihood.by_subband(given.means), given.spread
-        rows = means.flatten(2, 3)
-        moments = self.rows * (rows.mH @ rows / rows.shape[2] + spread[:, None])
-        shapes, traces = mixed(moments, self.log_power, self.standings.weights)
+    def _estimate(self, given: Conditional, log_scales: Tensor, refuted: Tensor) -> Estimate:
+        means = self.likelihood.by_subband(given.means)
+        moments = self.rows * second_moments(
+            means, self.likelihood.by_subband(given.centres), given
+        )
+        shapes, traces = mixed(moments, self.log_power, self.average.weights)
         traces = traces.where(~traces.isnan(), trace(self.history))  # never heard
 
-        # All hypotheses draw the same noise, which keeps it out of their comparison.
-        count, antennas = self.draws.shape[3:]
-        noise = self.context.streams.normal(1, *self.draws.shape[1:], dtype=means.dtype)
-        root = cholesky(spread + 1e-6 / antennas * identity_like(spread)).mH
-        noise = (noise.flatten(2, 4) @ root.unflatten(0, (-1, self.count))).view_as(self.draws)
-        draws = means[..., -count:, :] + noise * self.likelihood.row_amplitudes
-        self.draws = (
-            draws * (-log_scales / 2).exp().tile(count // self.chains)[:, None, None, :, None]
-        )
+        self.draws = self._drawn(means, given.spread, log_scales)
         covariances, subbands = shapes * traces.view(-1, 1, 1, 1), self.likelihood.subbands
-        return stated(covariances, self.draws, self.standings, bool(subbands), self.site)
+        return stated(covariances, self.draws, self.average, refuted, bool(subbands), self.site)
+
+    def _drawn(self, means: Tensor, spread: Tensor, log_scales: Tensor) -> Tensor:
+        """Antithetic pairs about the end of each trajectory, each chain at its own scale."""
+        ends = means.unflatten(3, (-1, 2, self.chains))[:, :, :, -TRAJECTORIES:, 1].flatten(3, 4)
+        # All hypotheses draw the same noise, which keeps it out of their comparison.
+        noise = self.context.streams.normal(1, *ends.shape[1:], dtype=means.dtype).flatten(2, 4)
+        root = cholesky(spread + 1e-6 / spread.shape[1] * identity_like(spread)).mH
+        noise = (noise @ root.unflatten(0, (-1, self.count))).view(ends.shape)
+        noise = noise * self.likelihood.row_amplitudes
+        scales = (-log_scales / 2).exp().tile(2 * TRAJECTORIES)[:, None, None, :, None]
+        return torch.cat([ends + noise, ends - noise], 3) * scales
 
     def _evidence(self) -> Evidence:
         return Evidence.of(self.record, self.log_power, self.context, self.rows)
@@ -135,6 +150,9 @@ class FixedChannel:
 
     def _join(self, newest: Record) -> None:
         self.record = self.record.joined(newest)
+
+    def _learn_doppler(self, process: Process, samples: sampler.Chains) -> None:
+        """A fixed channel has none."""
 
     def _kernel(self) -> Tensor | None:
         return None
@@ -158,13 +176,14 @@ class FixedChannel:
 class MovingChannel(FixedChannel):
     """It keeps a window of reports and a long-term covariance, and starts anew after a change."""
 
-    STATE = (*FixedChannel.STATE, "long_term")
+    STATE = (*FixedChannel.STATE, "long_term", "doppler")
     PRESET, HYPOTHESES = "tracker", hypotheses.MOVING
     predicts, window_rounds = True, WINDOW
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.state = self.state[..., :0]
+        self.first_doppler = self.doppler
         self.long_term = LongTerm(self.history, WINDOW)
 
     def absorb(self, newest: Record) -> Estimate:
@@ -179,22 +198,32 @@ class MovingChannel(FixedChannel):
         more = self.record.width - by_round.shape[4]  # after the first report of a higher rank
         self.state = pad(by_round[..., 1 - WINDOW :, :], (0, more)).flatten(3)
 
-    def _kernel(self) -> Tensor:
+    def _phases(self) -> Tensor:
         rounds = torch.arange(self.record.rounds + 1, device=self.doppler.device)
-        return correlation(self.doppler[:, None, None] * (rounds[:, None] - rounds))
+        return torch.mul(self.doppler[:, None, None], rounds[:, None] - rounds)
+
+    def _kernel(self) -> Tensor:
+        return correlation(self._phases())
+
+    def _learn_doppler(self, process: Process, samples: sampler.Chains) -> None:
+        """A step of Fisher scoring in its log."""
+        change = correlation_slope(self._phases()[:, :-1, :-1])
+        slope, information = process.along(change, samples.value, samples.slope)
+        step = DOPPLER_STEP * (slope / (information + 1 / DOPPLER_STEP)).nan_to_num(0).clamp(-1, 1)
+        doppler = self.doppler * (step * self.record.received[:, -1]).exp()
+        self.doppler = doppler.clamp(hypotheses.STANDING, torch.pi)
 
     def _restart(self, changed: Tensor) -> None:
-        """Reports from before the predictions began to fail no longer count."""
-        rounds = self.record.rounds
-        ages = torch.arange(rounds - 1, -1, -1, device=changed.device)
-        stale = changed[:, None] & (ages >= self.standings.behind_for[:, None])
-        received = self.record.received & ~stale.repeat_interleave(self.count, 0)
-        self.record = replace(self.record, received=received)
-        self.state = (
-            self.state * received[:, :-1].repeat_interleave(self.record.width, 1)[:, None, None]
-        )
-        self.prior.restart(changed.repeat_interleave(self.count))
-        self.standings.restart(changed)
+        """All hypotheses but the best start anew, so that a false alarm costs little."""
+        best = self.average.log_weights.argmax(1, keepdim=True)
+        anew = (changed[:, None] & (torch.arange(self.count, device=best.device) != best)).flatten()
+        earlier, newest = self.record.received.tensor_split([-1], 1)
+        earlier = earlier & ~anew[:, None]
+        self.record = replace(self.record, received=torch.cat([earlier, newest], 1))
+        self.state = self.state * earlier.repeat_interleave(self.record.width, 1)[:, None, None]
+        self.doppler = self.first_doppler.where(anew, self.doppler)
+        self.prior.restart(anew)
+        self.average.restart(changed)
         self.long_term.restart(changed)
         self.history = self.long_term.history
 

@@ -10,12 +10,9 @@ from ccm_torch.methods.model.record import Record
 from ccm_torch.methods.noise import MEAN_TO_BEST_GAIN, power_ratio
 from ccm_torch.methods.protocols import Context
 
-# Even exact reports are softened, or the chains would not mix in their time.
-SHARPNESS = 25.0  # β
-CQI_SPREAD = 0.08  # σ, of the natural log
+SHARPNESS = 35.0  # β; even exact reports are softened, or the chains would not mix in their time
+CQI_SPREAD = 2.0  # of a log CQI, over that of a rival's lead, which shares most of its errors
 LEAKAGE = 0.03  # of the band's gain: a subband never fades as deeply as the one tap sum for it
-PMI_NOISE = 0.4  # the variance of a rival's relative lead per unit of noise, where a log CQI has 1
-CQI_INFLATION = 1.7  # of the largest of many noisy gains, per standard deviation of each
 CURVATURE = 3.0  # of a report's energy per unit of β, which its beams share
 
 
@@ -45,20 +42,19 @@ class Evidence:
         middle = ((low + high) / 2).where(closed, low.where(high.isinf(), high)).nan_to_num(0, 0, 0)
 
         leakage, gain = LEAKAGE * bool(subbands), middle.exp()
-        declared = (MEAN_TO_BEST_GAIN * error / (1 + error / 2) + floor / (gain + floor)) / rows
-        noise = declared + leakage / (gain + leakage) / rows
+        noise = MEAN_TO_BEST_GAIN * error / (1 + error / 2) + floor / (gain + floor)
+        noise = (noise + leakage / (gain + leakage)) / rows
         noise[:, 0] /= subbands or 1
-        rounding = (high - low).where(closed, 0.0).square() / 12
-        weight = received / (CQI_SPREAD**2 + rounding + noise)
-        sharpness = received * (SHARPNESS**-2 + PMI_NOISE * noise[:, bool(subbands) :]).rsqrt()
+        variance = (CQI_SPREAD / SHARPNESS) ** 2 + noise
+        weight = received / (variance + (high - low).where(closed, 0.0).square() / 12)
+        sharpness = received * CQI_SPREAD * variance[:, bool(subbands) :].rsqrt()
         free = torch.full_like(middle, torch.inf)
         return cls(
             record,
             scale.sqrt(),
             sharpness,
             (floor + leakage + 1e-6).where(received, 1.0).expand_as(sharpness).contiguous(),
-            # The UE reports the largest of many noisy gains, which inflates it.
-            middle - (CQI_INFLATION * declared.sqrt()).log1p(),
+            middle,
             # Open ends set the scale only where no other CQI does, and then they say nothing.
             weight * closed.flatten(1).any(1).view(-1, 1, 1, 1),
             _shares(weight * (closed + 1e-6)),

@@ -18,6 +18,8 @@ from ccm_torch.methods.protocols import Context, Estimate, Report
 REFERENCE_BOOST = 6.5  # its amplitude over a probe's, so that the PMI tells phases against it
 NOISE_GUARD = 30.0  # a direction is not boosted past this multiple of the noise floor
 WEAKEST_SHARE = 1e-7  # nor past this, where single precision ends
+WHITENING = 0.5  # of the probes, on a log scale, so that the PMI's bits go to the largest doubts
+REFERENCE_RANK = 2  # directions that a subband's reference mixes; a handset's usual antennas
 
 
 def whitening_floor(context: Context) -> float:
@@ -42,12 +44,12 @@ class ReferencePilots:
     def next_pilot(self, estimate: Estimate, report: Report) -> Tensor:
         (_, antennas, ports), by_subband = report.pilot.shape, report.subband_pmi is not None
         count = ports // 2 if by_subband else ports - 1
-        rank = min(self.settings.ue_antennas or 2, antennas // 4 or 1) if by_subband else 1
+        rank = min(self.settings.ue_antennas or REFERENCE_RANK, antennas // 2) if by_subband else 1
         known, unknown = _parted(*estimate.subband_spectrum, rank)
         power = known + unknown + self.floor * identity_like(known)
         # Drawn per antenna, so that the pilot does not depend on how `eigh` picks its basis.
         noise = self.streams.normal(antennas, 1 + count)
-        reference = _reference(*estimate.spectrum, min(rank, 2), noise[..., :1])
+        reference = _reference(*estimate.spectrum, min(rank, REFERENCE_RANK), noise[..., :1])
         probes = _probes(unknown, power, noise[..., 1:])
         reference, probes = (
             x * trace(x.mH @ power @ x).rsqrt()[:, None, None] for x in (reference, probes)
@@ -72,12 +74,12 @@ def _reference(values: Tensor, vectors: Tensor, rank: int, noise: Tensor) -> Ten
 
 
 def _probes(unknown: Tensor, power: Tensor, noise: Tensor) -> Tensor:
-    """Mixtures of the directions p that remove the most doubt, pᴴ unknown² p / pᴴ power p.
-
-    They are only half whitened, so that the PMI's bits go to the largest doubts.
-    """
+    """Random mixtures of directions p, by the square of pᴴ unknown² p / pᴴ power p."""
     whitener = inverse_cholesky(power)
     doubt = whitener @ unknown
-    best = eigh_descending(doubt @ doubt.mH)[1][..., : noise.shape[2]]
-    probes = whitener.mH @ best
-    return probes * abs2(probes).sum(1, keepdim=True) ** -0.25 @ orthonormalised(best.mH @ noise)
+    merits, directions = eigh_descending(doubt @ doubt.mH)
+    mixtures = orthonormalised(
+        (merits / merits[:, :1]).square()[..., None] * (directions.mH @ noise)
+    )
+    probes = whitener.mH @ directions
+    return probes * abs2(probes).sum(1, keepdim=True) ** ((WHITENING - 1) / 2) @ mixtures

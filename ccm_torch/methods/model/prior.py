@@ -13,8 +13,10 @@ from ccm_torch.nr.sectors import spanned_sector
 from ccm_torch.nr.type1 import dft_beams
 
 HINTED_SHARE = 0.7  # of the power, that the best sector or a good history accounts for
-DELAY_SPREAD = 2.0  # in taps, before any report
+DELAY_SPREAD = 2.0  # in taps, before any report: 200 ns at 10 MHz, as in a town
 SMOOTHING = 0.5  # the observations that the smoothed spectrum is worth, in each azimuth
+AZIMUTH_BLUR = 0.5  # the share of a beam's power that smoothing gives to its two neighbours
+SEPARABLE_SHARE = 0.5  # and the share that it spreads as if all delays had the same azimuths
 
 
 def hints(context: Context) -> tuple[Tensor, Tensor]:
@@ -40,7 +42,7 @@ def hints(context: Context) -> tuple[Tensor, Tensor]:
 
 
 class Prior:
-    """R_d = (1 − ε) (I₂ ⊗ Σ_g γ[d, g] a_g a_gᴴ ⊗ Φ, blended with the history) + ε p_d I / N_A.
+    """R_d = (1 − ε) (I₂ ⊗ Σ_g γ[d, g] a_g a_gᴴ ⊗ Φ, blended with the history) + ε I / N_A.
 
     a_g are beams in azimuth, and all taps share Φ, over the elevation. A tap has the power
     p_d = Σ_g γ[d, g], and their mean is 1. Clusters are few and narrow, so most γ fade.
@@ -48,8 +50,8 @@ class Prior:
 
     STATE = ("powers", "elevation", "reports")
 
-    def __init__(self, context: Context, start: Tensor, white: Tensor, doppler: Tensor) -> None:
-        self.panel, self.white, self.doppler = context.panel, white[:, None, None], doppler
+    def __init__(self, context: Context, start: Tensor, white: Tensor) -> None:
+        self.panel, self.white = context.panel, white[:, None, None]
         beams = dft_beams(self.panel.columns, self.panel.oversampling[0]).to(start).T
         self.azimuths = (beams[:, :, None] * beams.conj()[:, None]).flatten(1)
         # A receiver's timing puts the first path near tap 0, and some of it leaks to the last.
@@ -69,20 +71,20 @@ class Prior:
         half = across.view(trials, taps, columns, 1, columns, 1) * self.elevation.view(
             trials, 1, 1, rows, 1, rows
         )
-        rest = (1 - self.white) * HINTED_SHARE * history
-        rest = rest + self.white / self.panel.size * identity_like(history)
-        covariances = self.powers.sum(2)[..., None, None] * rest[:, None]
+        past = (1 - self.white) * HINTED_SHARE * history
+        covariances = self.powers.sum(2)[..., None, None] * past[:, None]
+        covariances.diagonal(dim1=2, dim2=3).add_(self.white / self.panel.size)
         by_polarisation = covariances.view(trials, taps, 2, columns, rows, 2, columns, rows)
         by_polarisation.diagonal(dim1=2, dim2=5).add_(half[..., None], alpha=0.5)
         return covariances
 
-    def learn(self, given: Conditional, history: Tensor, received: Tensor) -> None:
+    def learn(self, given: Conditional, history: Tensor, doppler: Tensor, received: Tensor) -> None:
         """MacKay's update: each power grows by what the reports found over what was expected.
 
         A moving channel shows a new fade every π radians, and each step then counts for less.
         """
         self.reports = (self.reports + received).clamp_max(MEMORY)
-        fades = (1 + self.doppler * self.reports / torch.pi)[:, None, None]
+        fades = (1 + doppler * self.reports / torch.pi)[:, None, None]
         own = fades * self._rays(history) * self.powers / 2
         found, expected = (
             own * self._over_azimuth(self._blocks(part), self.elevation)
@@ -110,9 +112,10 @@ class Prior:
 
     def _smoothed(self) -> Tensor:
         """What the powers are drawn towards, so that a faded one can come back."""
-        smooth = (self.powers.roll(1, 2) + 2 * self.powers + self.powers.roll(-1, 2)) / 4
+        beside = (self.powers.roll(1, 2) + self.powers.roll(-1, 2)) / 2
+        smooth = self.powers.lerp(beside, AZIMUTH_BLUR)
         separable = _normalised(smooth.sum(2, keepdim=True) * smooth.sum(1, keepdim=True))
-        return ((smooth + separable) / 2).lerp(self.first_powers, self.white)
+        return smooth.lerp(separable, SEPARABLE_SHARE).lerp(self.first_powers, self.white)
 
     def _blocks(self, matrices: Tensor) -> Tensor:
         """Summed over the polarisations: (trials, taps, pairs of columns, pairs of rows)."""

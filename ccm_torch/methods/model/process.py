@@ -9,15 +9,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ccm_torch.core.linalg import as_reals, cholesky, hermitian, identity_like, solve_lower
+from ccm_torch.core.linalg import as_reals, cholesky, hermitian, identity_like, solve_lower, trace
 
 DAMPING = 0.03  # of sin x / x, in x², since no user's rays come evenly from all around
-NUGGET = 0.15  # the variance left open in each amplitude, as a share of what a report leaves
+NUGGET = 0.04  # the variance left open in each amplitude, as a share of what a report leaves
 
 
 def correlation(phases: Tensor) -> Tensor:
     """k, at the Doppler times the lag."""
     return (phases / torch.pi).sinc() * (-DAMPING * phases.square()).exp()
+
+
+def correlation_slope(phases: Tensor) -> Tensor:
+    """Of k in the log of the Doppler."""
+    damping = DAMPING * phases.square()
+    return phases.cos() * (-damping).exp() - (1 + 2 * damping) * correlation(phases)
 
 
 def times(rows: Tensor, matrices: Tensor) -> Tensor:
@@ -34,7 +40,9 @@ class Conditional:
     """
 
     means: Tensor  # (trials, taps · rows, samples, antennas)
+    centres: Tensor  # the same for z less its slope, which Stein's identity takes
     spread: Tensor  # (trials, antennas, antennas): of a row about its mean, over all taps
+    centre_spread: Tensor  # what that identity adds to the product of `centres` and `means`
     found: Tensor  # (trials, taps, antennas, antennas)
     expected: Tensor
 
@@ -65,11 +73,10 @@ class Process:
             self.root, cross = cholesky(self.prior), identity_like(self.prior)
             to_beams = self.root.mH @ beams.to(self.prior.dtype)
         else:
-            width = beams.shape[2] // (kernel.shape[1] - 1)
-            kernel = kernel[..., :-1].repeat_interleave(self.taps, 0).repeat_interleave(width, 2)
-            covariance, cross = beams.mH @ (self.prior @ beams), (beams * kernel[:, -1:]).mH
-            by_round = torch.view_as_real(covariance.unflatten(1, (-1, width)))
-            by_round.mul_(kernel[:, :-1, None, :, None])
+            self.width = beams.shape[2] // (kernel.shape[1] - 1)
+            self.in_space = beams.mH @ (self.prior @ beams)
+            covariance = self._over_rounds(kernel[:, :-1, :-1])
+            cross = (beams * self._by_amplitude(kernel[:, -1:, :-1])).mH
             # A little more than rounding keeps it definite in single precision.
             covariance.diagonal(dim1=1, dim2=2).mul_(1 + 1e-4).add_(NUGGET / stiffness)
             self.root = cholesky(covariance)
@@ -126,10 +133,36 @@ class Process:
             seen = solve_lower(self.mass, pull - unseen)
         pulls, centres = times(values.to(dtype), seen), times((values - slopes).to(dtype), settled)
         left, right = (rows.view(len(pull), -1, pull.shape[2]) for rows in (centres, pulls))
-        spread = self.prior.baddbmm(self.prior @ explained, self.prior, alpha=-1)
         found = hermitian(left.mH @ right).div_(right.shape[1])
-        spread, found, expected = (
-            x.unflatten(0, (-1, self.taps)) for x in (spread, found, expected)
-        )
-        parts = (times(pulls, self.prior), spread.mean(1), found, expected)
-        return Conditional(*(part.to(values.dtype) for part in parts))
+        means, centres = (times(rows, self.prior).to(values.dtype) for rows in (pulls, centres))
+        spreads = (self._left_open(x).to(values.dtype) for x in (explained, expected))
+        by_tap = (x.unflatten(0, (-1, self.taps)).to(values.dtype) for x in (found, expected))
+        return Conditional(means, centres, *spreads, *by_tap)
+
+    def along(self, change: Tensor, values: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        """The slope of the log evidence along that `change` of the kernel, and its information."""
+        change, rows = self._over_rounds(change), values.shape[1] // self.taps
+        parts = [x.view(len(change), -1, x.shape[3]) for x in (values, values - slopes)]
+        both = torch.cat(parts, 1)
+        for factor in (self.mass, self.root):
+            both = torch.linalg.solve_triangular(factor, both, upper=False, left=False)
+        pulls, centres = both.chunk(2, 1)
+        stiffness = self.stiffness[:, 0, 0, ::2].repeat_interleave(self.taps, 0)[..., None]
+        expected = stiffness * (change - self.from_beams @ (self.to_beams @ (stiffness * change)))
+        found = (pulls @ change * centres.conj()).real.sum((1, 2)) / values.shape[2]
+        slope = found - rows * trace(expected)
+        information = rows * (expected * expected.mT).real.sum((1, 2))
+        return slope.view(-1, self.taps).sum(1), information.view(-1, self.taps).sum(1)
+
+    def _left_open(self, explained: Tensor) -> Tensor:
+        spread = self.prior.baddbmm(self.prior @ explained, self.prior, alpha=-1)
+        return spread.view(-1, self.taps, *spread.shape[1:]).mean(1)
+
+    def _by_amplitude(self, kernel: Tensor) -> Tensor:
+        return kernel.repeat_interleave(self.taps, 0).repeat_interleave(self.width, 2)
+
+    def _over_rounds(self, kernel: Tensor) -> Tensor:
+        """The covariance of Y under that `kernel`."""
+        by_round = torch.view_as_real(self.in_space.unflatten(1, (-1, self.width)))
+        product = by_round * self._by_amplitude(kernel)[:, :, None, :, None]
+        return torch.view_as_complex(product).flatten(1, 2)

@@ -10,7 +10,8 @@ from ccm_torch.core.linalg import as_reals
 
 LEAPFROG_STEPS = 6  # at the usual step size, about a quarter turn through a white Gaussian
 TARGET_ACCEPTANCE = 0.8  # a lower mean leaves the chains in narrow places stuck
-STUCK_MARGIN = 3.0  # standard deviations of the energy
+STEP_JITTER = 0.5  # of the step size, either way, so that no chain resonates
+STUCK_MARGIN = 3.0  # standard deviations of the energy, which a chain that fits stays within
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ def trajectory(
     Gives the chains halfway, which serve as further samples, at the end, and the next step size.
     """
     jitter, lottery = uniforms.unbind(1)
-    step = (step_size[:, None] * (0.5 + jitter))[:, None, :, None]
+    step = (step_size[:, None] * (1 + STEP_JITTER * (2 * jitter - 1)))[:, None, :, None]
     path, moving = [start], as_reals(momentum).clone()
     for done in range(1, LEAPFROG_STEPS + 1):
         moving.addcmul_(as_reals(path[-1].slope), step, value=-1 if done > 1 else -0.5)
@@ -52,7 +53,7 @@ def trajectory(
     assert start.energy is not None and end.energy is not None
     kinetic = (as_reals(momentum).square() - moving.square()).sum((1, 3))
     acceptance = (start.energy - end.energy + kinetic).clamp_max(0).exp().nan_to_num(0)
-    accepted, steering = lottery < acceptance, (acceptance.mean(1) - TARGET_ACCEPTANCE) / 2
+    accepted, steering = lottery < acceptance, acceptance.mean(1) - TARGET_ACCEPTANCE
     step_size = (step_size * steering.exp()).clamp(1e-4, 1.0)
     return halfway.where(accepted, start), end.where(accepted, start), step_size
 

@@ -6,17 +6,18 @@ from torch.nn.functional import logsigmoid
 
 from ccm_torch.methods.model.beams import BeamFit
 from ccm_torch.methods.model.evidence import Evidence
+from ccm_torch.methods.model.hypotheses import MEMORY, VARIANCE_INFLATION
 from ccm_torch.methods.model.layers import LayerFit, Shortlists
 from ccm_torch.methods.model.likelihood import Likelihood
 
-TIMIDITY = 2.0  # so few chains understate their variance, and overstate their evidence, by this
-OUTLIERS = 0.05  # the share of reports that follow chance even where the model holds
-CHANCE_SPREAD = 0.4  # the least standard deviation of a log CQI under chance
+CHANCE_SPREAD = 0.45  # the least standard deviation of a log CQI under chance: about a CQI step
+SUBBAND_DIVERSITY = 0.5  # neighbouring subbands are alike, so N of them score as N to this power
 
 
 def score(likelihood: Likelihood, evidence: Evidence, draws: Tensor) -> tuple[Tensor, Tensor]:
     """The log probability of the newest report under `draws` of H, over that under chance.
 
+    It shares a first axis with the score that the draws promise, which is its mean under them.
     Also the log of the wideband gain that they predict, over the reported one.
     """
     record, cases = evidence.record.at(slice(None), slice(-1, None)), evidence.sharpness.shape[:2]
@@ -41,9 +42,10 @@ def score(likelihood: Likelihood, evidence: Evidence, draws: Tensor) -> tuple[Te
         gains = (layered.gains[..., 0] * leads.amax(0).exp() + floor).where(higher, gains)
 
     log_gains = likelihood.log_gains(gains.view(*cases, -1, 1), record)[0][..., 0]
-    # Neighbouring subbands are alike, so their scores do not add up in full.
-    nats = (nats.view(cases).sum(1) + _of_cqis(log_gains, evidence).sum(1)) / cases[1] ** 0.5
-    nats = (nats.exp() * (1 - OUTLIERS) + OUTLIERS).log().nan_to_num(0, 0, 0)
+    nats = nats.view(2, *cases).sum(2) + _of_cqis(log_gains, evidence).sum(2)
+    odds = (nats * cases[1] ** (SUBBAND_DIVERSITY - 1)).double().exp()
+    # About once in its memory a report follows chance, even where the model holds.
+    nats = (odds + (1 - odds) / MEMORY).log().float().nan_to_num(0, 0, 0)
     return nats * record.received[:, 0], log_gains[:, 0].mean(1) - evidence.expected[:, 0, 0, -1]
 
 
@@ -52,27 +54,33 @@ def _of_pmi(merits: Tensor, log_counts: Tensor, sharpness: Tensor) -> Tensor:
 
     `merits` are (codewords, cases, draws), with the reported one first.
     """
-    spread = TIMIDITY / 4 * (merits - merits.amax(0)).var(2).mean(0) + sharpness[:, 0] ** -2
+    variance = VARIANCE_INFLATION * (merits - merits.amax(0)).var(2).mean(0)
+    spread = 3 / torch.pi**2 * variance + sharpness[:, 0] ** -2  # a logistic scale, squared
     logits = (merits - merits[:1]).mean(2) * spread.rsqrt() + log_counts
-    return log_counts.logsumexp(0) - logits.logsumexp(0)
+    each = logits.log_softmax(0) - log_counts.log_softmax(0)
+    return torch.stack([each[0], (logits.softmax(0) * each).sum(0)])
 
 
 def _of_cqis(log_gains: Tensor, evidence: Evidence) -> Tensor:
-    """By chance a CQI is like the earlier ones, behind beams of the same norm."""
+    """By chance a CQI is like the earlier ones of its subband, behind beams of the same norm."""
     record, middles = evidence.record, evidence.expected[:, :, 0]
     earlier, units = record.closed.mT[..., :-1], record.log_cqi[:, :-1] - record.log_cqi[:, -1:]
-    levels, count = middles[..., :-1] + units.float()[:, None], earlier.sum((1, 2))[:, None]
-    usual = levels.where(earlier, 0).sum((1, 2))[:, None] / count
-    scatter = (levels - usual[..., None]).where(earlier, 0).square().sum((1, 2))[:, None] / count
+    levels, count = middles[..., :-1] + units.float()[:, None], earlier.sum(2)
+    usual = levels.where(earlier, 0).sum(2) / count
+    squares = (levels - usual[..., None]).where(earlier, 0).square()
+    scatter = squares.sum((1, 2))[:, None] / count.sum(1, keepdim=True)
 
+    mean = log_gains.mean(2)
+    variance = VARIANCE_INFLATION * log_gains.var(2) + 1 / evidence.weight[:, :, 0, -1]
+    # Two CQIs, a standard deviation to each side, stand for all that are predicted.
+    tried = torch.stack([middles[..., -1], mean - variance.sqrt(), mean + variance.sqrt()])
     # An exact gain counts as a narrow interval.
     half = ((record.high - record.low)[:, -1] / 2).nan_to_num(0, 0).clamp_min(1e-3)
-    low = (middles[..., -1] - half).masked_fill(record.low[:, -1].isinf(), -torch.inf)
-    high = (middles[..., -1] + half).masked_fill(record.high[:, -1].isinf(), torch.inf)
-    variance = TIMIDITY * log_gains.var(2) + 1 / evidence.weight[:, :, 0, -1]
-    predicted = _log_share(low, high, log_gains.mean(2), variance)
+    low = (tried - half).masked_fill(record.low[:, -1].isinf(), -torch.inf)
+    high = (tried + half).masked_fill(record.high[:, -1].isinf(), torch.inf)
     chance = _log_share(low, high, usual, scatter + CHANCE_SPREAD**2)
-    return (predicted - chance).where(count > 0, 0.0)
+    nats = (_log_share(low, high, mean, variance) - chance).where(count > 0, 0.0)
+    return torch.stack([nats[0], nats[1:].mean(0)])
 
 
 def _log_share(low: Tensor, high: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
