@@ -6,7 +6,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from ccm_torch.cli.app import main
-from ccm_torch.methods import tuning
+from ccm_torch.methods.model import estimator, sampler
 from ccm_torch.reporting import plots
 from tests import seeds
 
@@ -64,10 +64,8 @@ def no_plots(monkeypatch):
 @pytest.fixture
 def short_chains(monkeypatch):
     """For a test of what must hold exactly, however little the chains have mixed."""
-    monkeypatch.setattr(tuning, "EARLY_TRAJECTORIES", 0)
-    for steps in ("LEAPFROG_STEPS", "WINDOW_STEPS", "SUBBAND_STEPS"):
-        monkeypatch.setattr(tuning, steps, 2)
-    monkeypatch.setattr(tuning, "SUBBAND_TRAJECTORIES", 2)
+    monkeypatch.setattr(estimator, "EARLY_ROUNDS", 0)
+    monkeypatch.setattr(sampler, "LEAPFROG_STEPS", 2)
 
 
 @pytest.fixture

@@ -5,97 +5,72 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from ccm_torch import BaseStation, InputError, first_pilots
-from ccm_torch.fitting import calibration, search
-from ccm_torch.methods.site import shipped_site
+from ccm_torch import BaseStation, first_pilots
+from ccm_torch.fitting import calibration, fit
+from ccm_torch.methods.site import Site
 from ccm_torch.station.site_file import read_site
 from tests.margins import assert_mean
 from tests.seeds import generator
-from tests.support import rayleigh, study, walking
+from tests.support import HALF, halved, rayleigh, study, two_delays, walking
+
+SMALL = ("--channels", "h.npy", "--panel", "4x2", "--ports", 4, "--workers", 1)
 
 
-def test_the_calibration_finds_the_quantile_of_made_up_losses():
-    rng = generator(0)
-    features = np.stack([np.ones((500, 8)), rng.random((500, 8))], 2)
-    odds = -3 + features @ [0.5, -1.0] + 0.4 * rng.normal(size=(500, 8))
-    outcome = {"features": features, "bound": np.full((500, 8), -3.0), "precision": expit(-odds)}
-    weights = calibration.fit_bound(outcome, (0.0, 0.0))
-    assert calibration.coverage(outcome, weights) == pytest.approx(0.9, abs=0.02)
-    assert weights[1] < -0.7
+def test_the_conformal_factor_is_that_of_the_worst_round_among_the_bounds_that_were_given():
+    excess = np.linspace(0, 1, 19)[generator().permutation(19), None] * [0.5, 2, 9]
+    bound = np.full((19, 3), 0.5) * [1, 1, 0]
+    factor = calibration.conformal_factor({"bound": bound, "precision": expit(-excess)})
+    assert factor == pytest.approx(np.exp(2 * 17 / 18), rel=1e-3)  # the 18th of 19, for 18 / 20
 
 
-def test_only_a_clear_gain_moves_a_constant():
-    rng = generator(0)
-    before = {"precision": rng.random((50, 4))}
-    noise = 0.02 * rng.normal(size=(50, 4))
-    noise -= noise.mean()  # so each gain is exact, with a standard error of about 0.0014
-    outcomes = {
-        (name, value): {"precision": before["precision"] + gain + noise}
-        for name, value, gain in [("a", 1, 0.001), ("b", 1, 0.03), ("b", 2, 0.01), ("c", 1, -0.05)]
-    }
-    assert search.clear_winners(outcomes, before) == [("b", 1)]
-
-
-def test_a_fit_to_rayleigh_channels_finds_them_rich_and_serves_studies_and_stations(
-    ccm, monkeypatch
-):
-    monkeypatch.setattr(search, "changes_to_try", lambda *_: [("pilots.reference_boost", 0.01)])
-    # Eight held-out trials are too few to show the gain every time.
-    monkeypatch.setattr(search, "gain", lambda *_: (0.01, 1.0))
-    channels = rayleigh(24, 1, 32)
+def test_a_fit_to_rayleigh_channels_finds_them_rich_and_serves_studies_and_stations(ccm):
+    channels = rayleigh(24, 1, 16)
     np.save("h.npy", channels.numpy())
-    status, printed, _ = ccm(
-        "fit", "--channels", "h.npy", "--rounds", 8, "--workers", 1, "--out", "s.toml"
-    )
-    site = read_site(Path("s.toml"))
+    status, printed, _ = ccm("fit", *SMALL, "--rounds", 10, "--out", "s.toml")
+    site = read_site("s.toml").site
     assert status == 0 and re.search(r"held-out gain .*[+-]0\.", printed)
-    assert site.prior.typical_sparsity < 0.2 and site.pilots == shipped_site().pilots
-    fitted, shipped = study(
-        channels, methods="posterior", rounds=2, sweep={"site": ["s.toml", None]}
-    ).values()
-    assert_mean(
-        shipped["predicted_precision"] - fitted["predicted_precision"], typically=0.19, above=0
-    )
+    assert site.posterior.weights[0] < 1 / 3 and site.tracker == Site().tracker
+    sweep = {"site": ["s.toml", None]}
+    fitted, plain = study(channels, methods="posterior", rounds=2, sweep=sweep, **HALF).values()
+    less = plain["predicted_precision"] - fitted["predicted_precision"]
+    assert_mean(less, typically=0.04, above=0)
     BaseStation("posterior", first_pilots()[3], site="s.toml").save("station.npz")
     Path("s.toml").unlink()
     assert BaseStation.load("station.npz")._loop.context.site == site
 
 
-def test_moving_channels_calibrate_the_trackers_bound_to_hold_nine_times_in_ten(ccm):
-    track, axes = walking(24, 9), "trial,round,ue,antenna"
-    np.save("h.npy", track.numpy())
-    assert ccm("fit", "--channels", "h.npy", "--axes", axes, "--no-search", "--workers", 1)[0] == 0
-    trained = study(track[:16], axes, methods="tracker", site="site.toml")["tracker"]
-    assert 0.85 < np.mean(trained["beam_precision"] >= trained["precision_bound"]) < 0.95
-    found, shipped = read_site(Path("site.toml")).confidence, shipped_site().confidence
-    assert found.tracker_bound != shipped.tracker_bound
-    assert found.posterior_bound == shipped.posterior_bound
+@pytest.mark.parametrize("subbands", [None, 2])
+@pytest.mark.usefixtures("short_chains")
+def test_the_trackers_bound_just_holds_on_the_trials_that_chose_its_factor(ccm, subbands):
+    track = np.stack([halved(walking(15, 5, seed=seed)) for seed in (0, 1)], 2)
+    np.save("h.npy", track)
+    axes, flags = "trial,round,subcarrier,ue,antenna", ["--subbands", 2] * bool(subbands)
+    assert ccm("fit", *SMALL, "--axes", axes, *flags, "--no-search")[0] == 0
+    site = read_site("site.toml").site
+    assert site.tracker.weights == Site().tracker.weights and site.posterior == Site().posterior
+    settings = {"methods": "tracker", "site": "site.toml", "subbands": subbands, "trials": 10}
+    found = study(track, axes, **settings, **HALF)["tracker"]
+    margins = found.get("subband_precision", found["beam_precision"]) - found["precision_bound"]
+    assert margins.min() == pytest.approx(0, abs=1e-3)
 
 
 @pytest.mark.usefixtures("short_chains")
-def test_a_fit_without_the_bound_writes_no_weights_and_may_be_repeated(ccm, monkeypatch):
-    monkeypatch.setattr(search, "changes_to_try", lambda *_: [("pilots.reference_boost", 0.01)])
-    np.save("h.npy", rayleigh(24, 1, 32).numpy())
-    fit = ("fit", "--channels", "h.npy", "--rounds", 2, "--workers", 1, "--no-bound")
-    assert ccm(*fit)[0] == ccm(*fit)[0] == 0
-    assert "[confidence]" not in Path("site.toml").read_text()
-    assert ccm(*fit, "--no-search")[0] == 2
+def test_the_held_out_trials_choose_nothing(ccm):
+    channels, texts = rayleigh(12, 1, 16), []
+    for others in (channels[8:], halved(two_delays(4)[:, 0])):
+        np.save("h.npy", np.concatenate([channels[:8], others]))
+        texts.append((ccm("fit", *SMALL, "--rounds", 3)[1], Path("site.toml").read_text()))
+    assert texts[0][1] == texts[1][1] and texts[0][0] != texts[1][0]
 
 
-def test_a_constant_keeps_its_released_name():
-    Path("s.toml").write_text("[tracker]\neagerness = 3")
-    assert read_site(Path("s.toml")).tracker.innovation_weight == 3
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("[prior]\nazimuth = 1", "did you mean 'azimuths'"),
-        ("[prior]\nfloor = -1", "above 0"),
-        ("[confidence]\ntracker_mean = [1]", "list of"),
-    ],
-)
-def test_a_bad_site_file_is_refused(text, cause):
-    Path("s.toml").write_text(text)
-    with pytest.raises(InputError, match=cause):
-        read_site(Path("s.toml"))
+@pytest.mark.usefixtures("short_chains")
+def test_a_fit_keeps_what_it_is_not_asked_for_and_may_be_repeated(ccm):
+    np.save("h.npy", rayleigh(fit.FEWEST_TRIALS, 1, 16).numpy())
+    Path("given.toml").write_text(
+        "[posterior]\nbound_factor = 3\n[tracker]\nweights = [1, 2, 3, 4]"
+    )
+    command = ("fit", *SMALL, "--rounds", 2, "--site", "given.toml", "--no-bound")
+    assert ccm(*command)[0] == ccm(*command)[0] == 0
+    site = read_site("site.toml").site
+    assert site.posterior.bound_factor == 3 and site.tracker.weights == (1, 2, 3, 4)
+    assert ccm(*command, "--no-search")[0] == 2

@@ -17,7 +17,7 @@ from ccm_torch.files.channels.history import read_history
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import METHODS, resolve_method
 from ccm_torch.methods.protocols import Abilities
-from ccm_torch.methods.settings import HistorySettings, MethodSettings
+from ccm_torch.methods.settings import HistorySettings
 from ccm_torch.nr.handset import Handset
 from ccm_torch.nr.panel import Panel, port_layout
 from ccm_torch.nr.sectors import best_sector
@@ -317,7 +317,7 @@ def tensors_in(root):
 @every_method
 def test_nothing_that_a_method_is_given_holds_a_true_channel(method, subbands, case):
     normalisation = "historical" if case.history else "trace"
-    estimator, given = resolve_method(method).under(MethodSettings(subbands=subbands)).estimator, []
+    estimator, given = resolve_method(method).estimator, []
     with pytest.MonkeyPatch.context() as patch:
         for name in ("__init__", "update"):
             original = getattr(estimator, name)

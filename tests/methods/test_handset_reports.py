@@ -4,7 +4,6 @@ import torch
 
 from ccm_torch import BaseStation, InputError, Status, first_pilots
 from ccm_torch.core.linalg import polar_factor, squared_norm
-from ccm_torch.methods.inference.evidence import Evidence
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.handset import Handset
 from ccm_torch.nr.panel import port_layout
@@ -59,10 +58,10 @@ def test_an_open_end_pulls_a_gain_only_from_its_wrong_side():
     loop, _ = start("posterior", few_paths(1), cqi_table=2)
     for index in (0, 8, 15):
         loop.step(Feedback.of([5], [index], [True], None))
-    evidence = Evidence.of(loop.estimator.record, loop.estimator.level, loop.context)
+    evidence = loop.estimator._evidence()
     for offsets, misfits in (([-1, 0, 1], [0, 0, 0]), ([1, 0, -1], [1, 0, -1])):
-        gains = (evidence.expected + torch.tensor(offsets)).exp()
-        assert evidence.cqi_misfit(gains)[0].flatten().tolist() == pytest.approx(misfits, abs=0.01)
+        found = evidence.misfit(evidence.expected + torch.tensor(offsets))[0]
+        assert found[0].flatten().tolist() == pytest.approx(misfits, abs=0.01)
 
 
 def test_a_log_of_rank_2_reports_gives_the_beam_or_is_skipped_and_counted(ccm):

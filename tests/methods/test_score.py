@@ -1,26 +1,19 @@
 """Reports scored against their prediction, and what follows for the bound."""
 
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from ccm_torch.methods.inference.confidence import weighted_quantile
-from ccm_torch.methods.inference.record import Record
-from ccm_torch.methods.posterior.sceptics import Sceptics
 
-from ccm_torch import Report, Status, run_study, type1_codebook
+from ccm_torch import Status, run_study, type1_codebook
 from ccm_torch.core.linalg import abs2
-from ccm_torch.methods import tuning
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.names import resolve_method
 from ccm_torch.methods.settings import MethodSettings
-from ccm_torch.methods.site import OLD_WEIGHTS, shipped_site
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.handset import Handset
 from ccm_torch.nr.panel import Panel
-from ccm_torch.station.site_file import read_site
 from tests.margins import assert_mean
 from tests.seeds import generator
 from tests.support import (
@@ -29,6 +22,7 @@ from tests.support import (
     few_paths,
     halved,
     play,
+    precision,
     rayleigh,
     record,
     start,
@@ -59,8 +53,7 @@ def correct_and_shuffled(ccm, method):
     return estimated(ccm, log, "--method", method)
 
 
-def test_the_score_alone_withdraws_the_bound_of_a_shuffled_log(ccm, monkeypatch):
-    monkeypatch.setattr(tuning, "FEWEST_REPORTS", 99)  # the test of the misfit is off
+def test_the_score_withdraws_the_bound_of_a_shuffled_log(ccm):
     found, errors = correct_and_shuffled(ccm, "posterior")
     flagged = found["status"] == Status.MOVED
     assert_mean(flagged, typically=1, above=0.65)
@@ -103,17 +96,12 @@ def test_the_tracker_takes_no_rich_channel_on_random_pilots_for_a_fast_one(ccm):
     assert_mean(abs(channel.numpy() @ found["beam"][..., None]) ** 2, typically=0.73, above=0.37)
 
 
-def test_one_wrong_cqi_alone_does_not_restart_the_tracker_but_a_second_does():
-    loop, user = start("tracker", few_paths(12))
-    play(loop, user, 14)
-    loop.estimator.motion.excess = torch.zeros(12)  # no earlier report has raised a doubt
-    kept = [loop.estimator.record.received.sum(1)]
-    for _ in range(2):
-        pmi, cqi = user.report(loop.pilot)
-        loop.step(Feedback(pmi, cqi / 4 ** len(kept), cqi > 0))
-        kept.append(loop.estimator.record.received.sum(1))
-    assert (kept[1] > kept[0]).all()
-    assert_mean(kept[2] < kept[1], typically=1, above=0.5)
+def test_one_wrong_cqi_costs_the_tracker_little():
+    loop, user = start("tracker", channel := few_paths(12))
+    before = precision(channel, play(loop, user, 14)[-1])
+    pmi, cqi = user.report(loop.pilot)
+    loop.step(Feedback(pmi, cqi / 4, cqi > 0))
+    assert_mean(precision(channel, play(loop, user, 6)[-1]) - before, typically=0, above=-0.15)
 
 
 def test_the_tracker_too_promises_little_of_a_shuffled_log(ccm):
@@ -164,21 +152,14 @@ def test_a_wrong_history_costs_a_log_little_even_without_a_best_sector(ccm):
         assert_mean(reached("--history", "past.npy") - alone, typically=0, above=-0.03)
 
 
-def test_the_weights_that_format_2_shipped_read_as_none_and_keep_their_fingerprint():
-    lines = [f"{name} = {list(weights)}" for name, weights in OLD_WEIGHTS.items()]
-    Path("s.toml").write_text("\n".join(["[confidence]", *lines]))
-    assert read_site(Path("s.toml")) == shipped_site()
-    assert shipped_site().digest.startswith("5de00965704bfeb4")
-
-
 @pytest.mark.filterwarnings("error")
 def test_the_fewest_chains_still_tell_a_history_from_another_users():
     channel = few_paths(40)
     past = channel.mH @ channel
     own, wrong = (start("posterior", channel, chains=4, history=x) for x in (past, past.roll(1, 0)))
-    play(*own, 4), play(*wrong, 4)
-    assert_mean(own[0].estimator.trust, typically=0.88, above=0.5)
-    assert_mean(own[0].estimator.trust - wrong[0].estimator.trust, typically=0.6, above=0.33)
+    own, wrong = (play(*pair, 4)[-1].diagnostics["weights"][:, 0] for pair in (own, wrong))
+    assert_mean(own, typically=0.88, above=0.5)
+    assert_mean(own - wrong, typically=0.6, above=0.33)
 
 
 @pytest.mark.quality
@@ -191,31 +172,3 @@ def test_the_bound_holds_behind_random_pilots_and_is_still_of_use(bandwidth_mhz)
     margin = (found["beam_precision"] - found["precision_bound"])[:, 5:]
     assert_mean(margin >= 0, typically=0.96, above=0.75)
     assert_mean(margin, typically=0.19, below=0.41)
-
-
-def test_the_aim_is_the_beams_share_in_the_nearest_port_of_the_pilots_that_were_answered():
-    loop, _ = start("posterior", few_paths(1))
-    pilots = torch.eye(32, dtype=torch.complex128)[None, :, :24].split(8, 2)
-    for pilot, received in zip(pilots, (True, False, True), strict=True):
-        report = Report(3 * pilot, torch.tensor([5]), torch.ones(1), torch.tensor([received]))
-        loop.estimator.record = loop.estimator.record.joined(Record.of(report, loop.context))
-    beam = torch.zeros(1, 32, dtype=torch.complex128)
-    beam[0, [2, 3, 9, 20]] = 1j * torch.tensor([0.1, 0.4, 0.3, 0.2]).double().sqrt()
-    assert loop.estimator.record.aim(beam).item() == pytest.approx((0.4 + 0.2) / 2)
-
-
-def test_a_weighted_quantile_is_that_of_the_samples_repeated_by_their_weights():
-    rng = generator()
-    losses, counts = rng.random((20, 12)), rng.integers(1, 5, (20, 12))
-    for share in (0.501, 0.851, 0.951):  # off the steps, where rounding would choose
-        found = weighted_quantile(torch.from_numpy(losses), torch.from_numpy(counts / 7), share)
-        expected = np.quantile(losses, share, axis=1, weights=counts, method="inverted_cdf")
-        np.testing.assert_array_equal(found, expected)
-
-
-@pytest.mark.parametrize(("rows", "sure"), [(1, 0.95), (2, 0.85), (4, 0.95)])
-def test_doubt_raises_the_bound_from_a_quantile_of_the_others_to_that_of_the_sceptics(rows, sure):
-    sceptics, spread = Sceptics(12, rows, 32, CPU), torch.linspace(0, 1, 1200)
-    losses = (spread + 2 * sceptics.mask.repeat(100)).expand(3, -1)
-    bound = sceptics.bound(losses, torch.ones(3, 1200), torch.tensor([0, 0.5, 1]), torch.ones(3))
-    assert bound.tolist() == pytest.approx([sure, (sure + 2.95) / 2, 2.95], abs=0.01)

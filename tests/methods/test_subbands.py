@@ -5,13 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from ccm_torch.methods.subbands.likelihood import SubbandEvidence
-from ccm_torch.methods.subbands.posterior import SubbandPosterior
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from ccm_torch import BaseStation, Estimate, InputError, Status, first_pilots, run_study
-from ccm_torch.core.linalg import abs2, as_reals
-from ccm_torch.methods import tuning
+from ccm_torch.core.linalg import abs2
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.sectors import best_sector
 from ccm_torch.nr.subbands import SubbandHandset
@@ -120,17 +117,6 @@ def test_wideband_reports_give_what_they_give_without_subbands():
         assert "sgcs" in scored[name].keys() - plain[name].keys()
 
 
-def test_the_likelihoods_gradient_is_that_of_its_energy():
-    play(served := station(ue_antennas=2), 2)
-    estimator = served._loop.estimator
-    evidence, at = SubbandEvidence.of(estimator.record), estimator.seen
-    gradient = estimator.likelihood.evaluate(at, evidence, False)[1]
-    step = 2e-4 * gradient / gradient.abs().amax((1, 3), keepdim=True)
-    above, below = (estimator.likelihood.evaluate(at + s, evidence, True)[0] for s in (step, -step))
-    slope = 2 * (as_reals(gradient) * as_reals(step)).sum((1, 3))
-    torch.testing.assert_close((above - below) / 2, slope, rtol=0.03, atol=0)
-
-
 @pytest.mark.parametrize(
     ("method", "table", "mode"), [("posterior", 2, 1), ("tracker", None, 2), ("baseline", 2, 2)]
 )
@@ -199,7 +185,7 @@ def test_a_shifted_log_loses_its_bound(ccm):
 
 
 @pytest.mark.filterwarnings("ignore:.*skipped")
-def test_lost_reports_and_higher_ranks_hold_the_estimate():
+def test_lost_reports_and_higher_ranks_without_valid_pmis_hold_the_estimate():
     play(served := station(users=3), 1)
     before = served.estimate.subband_covariance
     after = served.update([None, [8, 1, 3, 4, 4], [4] * 5], [None, 9, 9], ri=[1, 2, 1])
@@ -241,9 +227,8 @@ def test_a_study_that_cannot_have_subbands_is_refused(subcarriers, settings, cau
 
 
 @pytest.mark.parametrize("method", ["posterior", "tracker"])
-def test_whole_rounds_run_on_fake_tensors(method, monkeypatch):
-    monkeypatch.setattr(tuning, "SUBBAND_TRAJECTORIES", 1)
-    monkeypatch.setattr(tuning, "SUBBAND_STEPS", 2)
+@pytest.mark.usefixtures("short_chains")
+def test_whole_rounds_run_on_fake_tensors(method):
     channel = rayleigh(3, 5, 16).to(meta := torch.device("meta"))
     loop, user = start(method, channel, rank=None, subbands=5, cqi_table=2)[0], handset(device=meta)
     with FakeTensorMode(allow_non_fake_inputs=True):
@@ -256,24 +241,6 @@ def test_cqis_at_the_top_of_the_table_do_not_pass_for_motion():
     found = study(two_delays(12), AXES, methods="posterior", rounds=18, **loud)["posterior"]
     assert_mean(found["status"][:, -1] == Status.MOVED, typically=0, below=0.3)
     assert_mean(found["subband_precision"][:, -1], typically=0.93, above=0.8)
-
-
-def test_lost_rounds_do_not_push_reports_out(monkeypatch):
-    monkeypatch.setattr(SubbandPosterior, "window", 4)
-    play(served := station(), 3)
-    for _ in range(3):
-        served.update(None, None)
-    play(served, 1)
-    assert served._loop.estimator.record.received.all()
-
-
-def test_a_full_window_keeps_the_first_reports_and_the_newest(monkeypatch):
-    monkeypatch.setattr(SubbandPosterior, "window", 4)
-    play(served := station(), 4)
-    before = served._loop.estimator.record.beams
-    play(served, 2)
-    same = (served._loop.estimator.record.beams == before).flatten(2).all(2)
-    assert same.tolist() == [[True, True, True, False]] * 2
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -309,13 +276,6 @@ def test_a_subband_may_lack_its_cqi_and_offsets_without_a_table_are_noticed():
         station("cutting-plane", users=None).update([4] * 5, 9)
 
 
-def test_lost_reports_do_not_bring_the_second_reference_in():
-    served = station("tracker", ue_antennas=2)
-    play(served, 1)
-    served.update([None, [4] * 5], [None, 9])
-    assert served._loop.transmitter.design.heard.tolist() == [1, 2]
-
-
 class TakesRanks:
     takes_subbands = takes_subband_ranks = True
 
@@ -342,3 +302,10 @@ def test_a_saved_report_of_a_higher_rank_is_used_only_if_it_was_checked(version,
     path = ROOT / f"tests/data/format_{version}_subband_ranks.npz"
     BaseStation.load(path, method=f"{__name__}:TakesRanks+baseline")
     assert TakesRanks.last.received.tolist() == used
+
+
+def test_coarse_cqis_in_few_subbands_do_not_pass_for_motion():
+    settings = {"subbands": 4, "cqi_step_db": 6, "rounds": 16}
+    channel, axes = halved(two_delays(16, 16, rows=2)), "trial,subcarrier,ue,antenna"
+    found = study(channel, axes, methods="posterior", **settings, **HALF)["posterior"]
+    assert_mean(found["status"][:, -1] == Status.MOVED, typically=0.02, below=0.35)

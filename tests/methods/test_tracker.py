@@ -5,13 +5,9 @@ import pytest
 import torch
 
 from ccm_torch import Status
-from ccm_torch.methods.site import shipped_site
-from ccm_torch.methods.tracker.long_term import AngularForm
 from ccm_torch.nr.feedback import Feedback
-from ccm_torch.nr.panel import Panel
 from tests.margins import assert_mean
 from tests.support import (
-    CPU,
     HALF,
     few_paths,
     halved,
@@ -136,16 +132,8 @@ def test_a_round_that_fails_spoils_neither_the_next_nor_the_other_users():
     loop, user = start("tracker", channel)
     play(loop, user, 5)
     with torch.inference_mode():
-        loop.estimator.seen[::2] = torch.nan
+        loop.estimator.state[::8] = torch.nan
     estimates = play(loop, user, 12)
     assert estimates[0].status.tolist() == [Status.FAILED, Status.SOLVED] * 8
     assert (estimates[2].status != Status.FAILED).all()
     assert_mean(precision(channel, estimates[-1])[::2], typically=0.96, above=0.79)
-
-
-def test_the_angular_form_keeps_a_ray_and_drops_the_phase_between_polarisations():
-    constants = replace(shipped_site().tracker, azimuth_blur=0, any_azimuth_share=0)
-    ray = torch.kron((0.7j * torch.arange(4)).exp(), (-0.3j * torch.arange(2)).exp())
-    both = torch.cat([ray, 2j * ray])[None]
-    form = AngularForm(Panel(4, 2), constants, CPU)(both[..., None] * both[:, None].conj())
-    torch.testing.assert_close(form[0], torch.kron(torch.eye(2), ray.outer(ray.conj())) / 16)

@@ -3,7 +3,6 @@
 import math
 import warnings
 from contextlib import contextmanager
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -280,17 +279,9 @@ def test_a_users_design_gets_the_history_whatever_its_estimator():
     assert (found["beam_precision"][:, -1] > 0.99).all()
 
 
-@pytest.mark.parametrize(
-    "settings",
-    [
-        {"site": "site.toml", "cell_users": 2, "shared_pilots": True, "methods": "cqi-only"},
-        {"normalisation": "frobenius", "cqi_step_db": 3, "methods": "baseline"},
-    ],
-)
-def test_a_setting_that_acts_outside_the_method_is_not_called_idle(settings):
-    Path("site.toml").write_text("[pilots]\nnoise_guard = 1")
+def test_a_setting_that_acts_outside_the_method_is_not_called_idle():
     with nothing_idle():
-        study(few_paths(2), rounds=1, **settings)
+        study(few_paths(2), rounds=1, normalisation="frobenius", cqi_step_db=3, methods="baseline")
 
 
 def test_a_stop_without_a_bound_is_named():

@@ -147,7 +147,10 @@ def test_a_centre_that_format_2_called_collapsed_too_early_learns_on(recorded_se
 @pytest.mark.parametrize("version", [2, 3])
 def test_a_saved_posterior_still_weighs_its_reports_of_rank_2(version):
     station = BaseStation.load(ROOT / f"tests/data/format_{version}_rank_2.npz")
-    assert station.update([1, 2], [7, 9]).status.tolist() == [Status.SOLVED] * 2
+    unheard = station.update([1, 2], [7, 9], [False] * 2)
+    assert (unheard.precision_bound > 0).all()
+    # A made-up report may refute the model, but it is used.
+    assert {*station.update([1, 2], [7, 9]).status.tolist()} <= {Status.SOLVED, Status.MOVED}
     station.save("state.npz")
     assert np.load("state.npz")["state/estimator.record.max_rank"] == 2
 
@@ -165,10 +168,13 @@ def test_a_state_of_format_3_keeps_its_estimate_and_goes_on(name):
     assert abs(channel[0, 0, 0] @ after.beam[0]) ** 2 > 0.6  # a random beam has 1/8
 
 
-def test_a_site_file_of_format_3_serves_a_station():
-    site = str(ROOT / "tests/data/format_3_site.toml")
-    station = BaseStation("posterior", first_pilots()[3], site=site)
-    assert 0 <= station.update(17, 0.4).precision_bound < 1
+@pytest.mark.parametrize("name", ["tracker", "subband_tracker"])
+def test_a_tracker_of_format_3_predicts_its_saved_beam_from_its_saved_reports(name):
+    station = BaseStation.load(ROOT / f"tests/data/format_3_{name}.npz")
+    saved = station.estimate.beam
+    pmi = np.zeros((len(saved), 2) if "subband" in name else len(saved), int)
+    beam = station.update(pmi, np.ones(len(saved)), np.zeros(len(saved), bool)).beam
+    assert 0.7 < abs(saved[0].conj() @ beam[0]) ** 2 < 1 - 1e-9
 
 
 def test_another_method_replays_the_saved_reports():

@@ -1,7 +1,6 @@
 import errno
 import json
 import shutil
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,6 @@ from ccm_torch import RunError, run_study
 from ccm_torch.cli.run import run_in_terminal, settings_from
 from ccm_torch.execution import folder
 from ccm_torch.methods.names import BENCHMARKS, METHODS
-from ccm_torch.methods.site import shipped_site
 from ccm_torch.studies import curves, revisions
 from tests.support import ROOT, rayleigh, same_trials, summary
 
@@ -162,15 +160,9 @@ def test_a_shard_reads_only_its_own_blocks(ccm, monkeypatch):
     assert read == [range(2, 4)] * 2
 
 
-def other_constants(monkeypatch):
-    site = replace(shipped_site(), pilots=replace(shipped_site().pilots, reference_boost=9.0))
-    monkeypatch.setattr(revisions, "shipped_site", lambda: site)
-
-
 @pytest.mark.parametrize(
     ("change", "outdated", "cause"),
     [
-        (other_constants, ["posterior"], "shipped constants"),
         (
             lambda p: p.setitem(revisions.METHODS, "cutting-plane", 0),
             ["cutting-plane"],

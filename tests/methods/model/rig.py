@@ -11,10 +11,7 @@ from ccm_torch.nr.panel import panel_for, port_layout
 from ccm_torch.nr.sectors import best_sector, sector_pilots
 from ccm_torch.nr.subbands import SubbandHandset
 
-FIXED, MOVING = (
-    f"ccm_torch.methods.model.estimator:{name}+ccm_torch.methods.model.pilots:ReferencePilots"
-    for name in ("FixedChannel", "MovingChannel")
-)
+FIXED, MOVING = "posterior", "tracker"
 
 
 class Rig:

@@ -63,18 +63,19 @@ def test_a_new_channel_is_found_again():
 
 
 @pytest.mark.usefixtures("short_chains")
-def test_a_run_of_bad_scores_withdraws_the_bound_and_drops_the_reports_before_it(monkeypatch):
-    scores = iter([1.0, 1.0, -2.5, -2.5, 3.0])
+def test_a_run_of_bad_scores_withdraws_the_bound_and_restarts_all_but_the_best(monkeypatch):
+    scores, lead = iter([1.0, 1.0, -2.5, -2.5, 3.0]), 0.1 * torch.eye(8)[1]
 
     def scripted(*_):
-        return torch.tensor([next(scores), 0.0]).repeat_interleave(3), torch.zeros(6)
+        nats = torch.tensor([next(scores), 0.0]).repeat_interleave(4) + lead
+        return torch.stack([nats, 0 * nats]), torch.zeros(8)
 
     monkeypatch.setattr("ccm_torch.methods.model.estimator.score", scripted)
     rig = Rig(MOVING, small()[:, :1])
     withdrawn = [(rig.play(1).status == Status.MOVED).tolist() for _ in range(5)]
     assert withdrawn == [[done == 3, False] for done in range(5)]
-    kept = rig.loop.estimator.record.received[::3].tolist()
-    assert kept == [[False, False, True, True, True], [True] * 5]
+    kept, anew = rig.loop.estimator.record.received.tolist(), [False] * 3 + [True] * 2
+    assert kept == [anew, [True] * 5, anew, anew] + [[True] * 5] * 4
 
 
 def test_reports_on_another_users_channel_in_each_round_withdraw_the_bound():

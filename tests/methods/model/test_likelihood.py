@@ -3,11 +3,15 @@
 import pytest
 import torch
 
+from ccm_torch import Report
+from ccm_torch.core.linalg import abs2
+from ccm_torch.methods.model import beams
 from ccm_torch.methods.model import evidence as trust
 from ccm_torch.methods.model.layers import LayerFit
 from ccm_torch.methods.model.posterior import Posterior
 from ccm_torch.methods.model.process import Process, times
 from ccm_torch.nr.handset import summed_rates
+from ccm_torch.nr.type1 import codewords
 from tests.methods.model.rig import FIXED, Rig
 from tests.support import rayleigh
 
@@ -61,6 +65,40 @@ def test_the_true_channel_meets_every_exact_cqi_at_any_scale(monkeypatch, subban
     one, other = (likelihood.fit(scale * amplitudes, evidence, lists, True) for scale in (1, 3j))
     assert evidence.misfit(one.log_gains)[0].abs().max() < 1e-3
     torch.testing.assert_close(one.energy, other.energy, rtol=1e-3, atol=1e-2)
+
+
+@pytest.mark.parametrize("ports", [4, 8])
+@pytest.mark.parametrize("thinned", [False, True])
+def test_the_likelihood_is_its_formula_over_the_whole_codebook(monkeypatch, ports, thinned):
+    """The thinned one is exact where all codewords are equally likely."""
+    if thinned:
+        monkeypatch.setattr(trust, "SHARPNESS", 1e-6)
+    else:
+        monkeypatch.setattr(
+            beams, "_contenders", lambda p: (n := torch.arange(len(codewords(p).T)), n**0.0)
+        )
+    rig, guess = Rig(FIXED, rayleigh(3, 2, 32)[:, None], ports), rayleigh(3, 2, 32, seed=1)
+    pilots, reports = rayleigh(6, 32, ports, seed=2).view(3, 2, 32, -1), []
+    for pilot in pilots.unbind(1):
+        cqi, pmi = abs2(rig.channel[:, 0] @ pilot @ rig.loop.context.codebook).sum(1).max(1)
+        reports.append((pmi, cqi))
+        rig.loop.estimator.update(Report(pilot, pmi, cqi, cqi > 0))
+    estimator, (pmi, cqi) = (
+        rig.loop.estimator,
+        (torch.stack(x, 1) for x in zip(*reports, strict=True)),
+    )
+    evidence, rows = estimator._evidence(), guess.to(torch.complex64).repeat_interleave(3, 0)
+    energy = estimator.likelihood.fit(
+        times(rows[:, :, None], evidence.beams), evidence, None, True
+    ).energy
+
+    gains = abs2(guess[:, None] @ pilots @ rig.loop.context.codebook).sum(2)
+    reported = gains.take_along_dim(pmi[..., None], 2)
+    of_pmis = (trust.SHARPNESS * (gains / reported - 1)).logsumexp(2).sum(1)
+    of_cqis = (reported[..., 0] / cqi).log().var(1, correction=0) / (
+        trust.CQI_SPREAD / trust.SHARPNESS
+    ) ** 2
+    torch.testing.assert_close(energy[::3, 0].double(), of_pmis + of_cqis, rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize("ranks", [2, 4])

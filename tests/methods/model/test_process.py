@@ -5,7 +5,8 @@ import torch
 
 from ccm_torch.core.linalg import cholesky
 from ccm_torch.methods.model import process as gaussian
-from ccm_torch.methods.model.process import Process, correlation
+from ccm_torch.methods.model.estimate import second_moments
+from ccm_torch.methods.model.process import Process, correlation, correlation_slope
 from tests.support import rayleigh
 
 ANTENNAS, ROUNDS, WIDTH, STIFFNESS = 6, 3, 2, 5.0
@@ -47,6 +48,8 @@ def test_the_next_channel_has_the_moment_of_a_gaussian_regression(monkeypatch, d
     gain = torch.linalg.solve(covariance_of_reports(prior, beams, kernel, 1 / STIFFNESS), cross.mH)
     moment = (observed @ gain).mH @ (observed @ gain) + prior - cross @ gain
     torch.testing.assert_close(given.band_moment[0], moment, atol=1e-4, rtol=0)
+    stein = second_moments(given.means[:, None], given.centres[:, None], given)
+    torch.testing.assert_close(stein[0, 0], moment, atol=1e-3, rtol=0)
 
 
 def test_found_less_expected_is_the_slope_of_the_evidence(monkeypatch):
@@ -58,6 +61,27 @@ def test_found_less_expected_is_the_slope_of_the_evidence(monkeypatch):
     energy = observed @ torch.linalg.solve(covariance, observed.mH) + covariance.logdet()
     (slope,) = torch.autograd.grad(-energy.real.sum(), prior)
     torch.testing.assert_close((given.found - given.expected)[0, 0], slope, atol=1e-3, rtol=0)
+
+
+def test_the_doppler_gets_the_slope_of_the_evidence_and_its_fisher_information(monkeypatch):
+    monkeypatch.setattr(gaussian, "NUGGET", 1e-6)
+    (prior, beams, kernel), observed = problem(0.5), rayleigh(1, 1, SIZE, seed=2)[0]
+    process, steps = built(prior, beams, kernel, is_fixed=False), torch.arange(ROUNDS + 1.0)
+    phases = 0.5 * (steps[:, None] - steps).double()
+    change = correlation_slope(phases)[None, :-1, :-1]
+    slope, information = process.along(change, *exact_samples(process, observed))
+
+    def evidence(step):
+        faster = correlation(phases * (1 + step))
+        total = covariance_of_reports(prior, beams, faster, 1 / STIFFNESS)
+        return total, -(observed @ torch.linalg.solve(total, observed.mH) + total.logdet()).real
+
+    (low, less), (high, more) = evidence(-1e-5), evidence(1e-5)
+    relative = torch.linalg.solve(low, high - low) / 2e-5
+    torch.testing.assert_close(slope, (more - less)[0] / 2e-5, atol=5e-3, rtol=5e-3)
+    torch.testing.assert_close(
+        information[0], (relative @ relative).trace().real, atol=0, rtol=5e-3
+    )
 
 
 @pytest.mark.parametrize("is_fixed", [True, False])

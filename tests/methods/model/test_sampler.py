@@ -11,6 +11,7 @@ from ccm_torch.core.linalg import abs2
 from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.model import estimator, evidence, posterior, process
 from ccm_torch.methods.model.hypotheses import Hypothesis
+from ccm_torch.methods.model.sampler import Chains, without_stuck
 from ccm_torch.methods.names import resolve_method
 from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.nr.feedback import Feedback
@@ -42,7 +43,7 @@ def ranks_of_the_truth(monkeypatch, method, doppler):
         gains = abs2(channel @ loop.pilot @ loop.context.codebook).sum(1)
         leads = evidence.SHARPNESS * (gains[:, None] / gains[..., None] - 1)
         pmi = (-leads.logsumexp(2)).exp().multinomial(1, generator=generator)
-        noise = evidence.CQI_SPREAD * torch.randn(TRIALS, generator=generator)
+        noise = evidence.CQI_SPREAD / evidence.SHARPNESS * torch.randn(TRIALS, generator=generator)
         cqi = gains.gather(1, pmi)[:, 0] * noise.exp()
         loop.step(Feedback(pmi[:, 0], cqi, cqi > 0))
 
@@ -71,3 +72,9 @@ def test_chains_that_hardly_move_are_found_out(monkeypatch):
         posterior, "trajectory", lambda to, at, step, *rest: move(to, at, 0 * step + 0.003, *rest)
     )
     assert uniformity(ranks_of_the_truth(monkeypatch, FIXED, 0.0)) < BY_CHANCE**2
+
+
+def test_only_a_chain_whose_energy_is_far_over_the_best_or_lost_is_replaced():
+    value = torch.arange(4.0).view(1, 1, 4, 1)
+    chains = Chains(value, value, torch.tensor([[2.0, 0, torch.nan, 80]]))
+    assert without_stuck(chains).flatten().tolist() == [0, 1, 1, 1]
