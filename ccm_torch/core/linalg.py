@@ -126,7 +126,7 @@ def orthonormalised(matrices: Tensor, passes: int = 2) -> Tensor:
     for _ in range(passes):
         gram = matrices.mH @ matrices
         shift = 1e-14 * trace(gram)[..., None, None] + 1e-300
-        factor = torch.linalg.cholesky_ex(gram + shift * identity_like(gram)).L
+        factor = cholesky(gram + shift * identity_like(gram))
         matrices = torch.linalg.solve_triangular(factor.mH, matrices, upper=True, left=False)
     return matrices
 
