@@ -11,6 +11,7 @@ from ccm_torch.execution.blocks import whole_groups
 from ccm_torch.fitting import calibration
 from ccm_torch.fitting.probes import Outcome, Portion, play_all
 from ccm_torch.fitting.settings import Fit
+from ccm_torch.methods.model.estimate import COVERAGE
 from ccm_torch.methods.site import Calibration, Site
 from ccm_torch.reporting.statistics import Row, bound_shares
 from ccm_torch.studies.curves import plan_curves
@@ -36,6 +37,8 @@ def fit_site(
     training, held_out = _portions(studies, observer)
     method, start = training[0][0].method, training[0][0].site or Site()
     used, spare = (sum(len(trials) for _, trials in part) for part in (training, held_out))
+    if fit.bound and used / (used + 1) < COVERAGE:
+        observer.note(f"warning: {used} trials are too few to fit a {COVERAGE:.0%} bound on")
     observer.begin(used * (fit.search + fit.bound) + 2 * spare)
 
     def played(own: Calibration, portion: Portion) -> Outcome:

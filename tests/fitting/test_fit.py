@@ -59,7 +59,9 @@ def test_the_held_out_trials_choose_nothing(ccm):
     channels, texts = rayleigh(12, 1, 16), []
     for others in (channels[8:], halved(two_delays(4)[:, 0])):
         np.save("h.npy", np.concatenate([channels[:8], others]))
-        texts.append((ccm("fit", *SMALL, "--rounds", 3)[1], Path("site.toml").read_text()))
+        _, printed, errors = ccm("fit", *SMALL, "--rounds", 3)
+        assert "8 trials are too few to fit a 90% bound" in errors
+        texts.append((printed, Path("site.toml").read_text()))
     assert texts[0][1] == texts[1][1] and texts[0][0] != texts[1][0]
 
 
