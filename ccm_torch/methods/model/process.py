@@ -11,19 +11,17 @@ from torch import Tensor
 
 from ccm_torch.core.linalg import as_reals, cholesky, hermitian, identity_like, solve_lower, trace
 
-DAMPING = 0.03  # of sin x / x, in x², since no user's rays come evenly from all around
-NUGGET = 0.04  # the variance left open in each amplitude, as a share of what a report leaves
+NUGGET = 0.02  # the variance left open in each amplitude, as a share of what a report leaves
 
 
 def correlation(phases: Tensor) -> Tensor:
-    """k, at the Doppler times the lag."""
-    return (phases / torch.pi).sinc() * (-DAMPING * phases.square()).exp()
+    """k, at the Doppler times the lag, for rays that come evenly from all around."""
+    return (phases / torch.pi).sinc()
 
 
 def correlation_slope(phases: Tensor) -> Tensor:
     """Of k in the log of the Doppler."""
-    damping = DAMPING * phases.square()
-    return phases.cos() * (-damping).exp() - (1 + 2 * damping) * correlation(phases)
+    return phases.cos() - correlation(phases)
 
 
 def times(rows: Tensor, matrices: Tensor) -> Tensor:
