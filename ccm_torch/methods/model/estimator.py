@@ -104,7 +104,8 @@ class FixedChannel:
 
     def _sample(self, evidence: Evidence, extra: int) -> tuple[Conditional, Tensor]:
         prior = self.prior.covariances(self._history()) / self.rows
-        process = Process(prior, evidence.beams, evidence.stiffness, self._kernel())
+        stiffness = evidence.stiffness(self.context.ports.size)
+        process = Process(prior, evidence.beams, stiffness, self._kernel())
         posterior = Posterior(process, self.likelihood, evidence)
         value = process.entered(self.state, self._normal(self.chains, self.record.width))
         value, step_size = posterior.warmed_up(value, self.step_size, 1 + extra, self._noise)

@@ -13,7 +13,7 @@ from ccm_torch.methods.protocols import Context
 SHARPNESS = 35.0  # β; even exact reports are softened, or the chains would not mix in their time
 CQI_SPREAD = 2.0  # of a log CQI, over that of a rival's lead, which shares most of its errors
 LEAKAGE = 0.03  # of the band's gain: a subband never fades as deeply as the one tap sum for it
-CURVATURE = 3.0  # of a report's energy per unit of β, which its beams share
+CURVATURE = 3.0  # of a report's energy per unit of β, which the pilot's ports share
 
 
 @dataclass(frozen=True)
@@ -66,11 +66,10 @@ class Evidence:
         """Side by side, in units of the CQIs: (trials, antennas, rounds · beams)."""
         return (self.record.beams * self.scale[..., None, None]).flatten(1, 2).mT
 
-    @property
-    def stiffness(self) -> Tensor:
+    def stiffness(self, ports: int) -> Tensor:
         """Λ, about the curvature of the energy in each amplitude: (trials, rounds · beams)."""
         width, floor = self.record.width, self.floor[:, 0, 0].clamp_min(1)
-        by_round = CURVATURE / width * self.sharpness.mean((1, 2)) / floor
+        by_round = CURVATURE / ports * self.sharpness.mean((1, 2)) / floor
         return by_round.where(self.record.received, 1.0).repeat_interleave(width, 1)
 
     def tempered(self, share: float) -> Self:

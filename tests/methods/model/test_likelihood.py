@@ -44,7 +44,7 @@ def test_the_slope_is_that_of_the_energy(subbands, ranks, settings):
     rig, evidence, _ = played(subbands, ranks, **settings)
     estimator = rig.loop.estimator
     prior = estimator.prior.covariances(estimator._history())
-    process = Process(prior, evidence.beams, evidence.stiffness, None)
+    process = Process(prior, evidence.beams, evidence.stiffness(8), None)
     value = process.entered(estimator.state, estimator.state)
     posterior = Posterior(process, estimator.likelihood, evidence).near(value)
     slope = posterior(value, False).slope
