@@ -16,6 +16,7 @@ from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Context, Estimate, Report
 
 REFERENCE_BOOST = 6.5  # its amplitude over a probe's, so that the PMI tells phases against it
+SUBBAND_BOOST = 1.6  # over all probes together; less, as a subband's CQI must tell their size
 NOISE_GUARD = 30.0  # a direction is not boosted past this multiple of the noise floor
 WEAKEST_SHARE = 1e-7  # nor past this, where single precision ends
 WHITENING = 0.5  # of the probes, on a log scale, so that the PMI's bits go to the largest doubts
@@ -54,8 +55,7 @@ class ReferencePilots:
         reference, probes = (
             x * trace(x.mH @ power @ x).rsqrt()[:, None, None] for x in (reference, probes)
         )
-        # An i2 compares two amplitudes, which should be alike.
-        boost = 1 if by_subband else self.boost / count**0.5
+        boost = SUBBAND_BOOST if by_subband else self.boost / count**0.5
         return torch.cat([pad(boost * reference, (0, ports - 1 - count)), probes], 2)
 
 
