@@ -52,7 +52,7 @@ def precisions(draws: Tensor, beams: Tensor) -> Tensor:
     each = channels.flatten(0, 2)
     # Past two rows a bound stands in for the eigensolver, which would wait for the device.
     best = largest_eigenvalue(each) if each.shape[1] <= 2 else spectral_bound(each @ each.mH, 4)
-    return (reached.view(channels.shape[:4]).sum(3) / best.view(channels.shape[:3])).mean(1)
+    return reached.view(channels.shape[:4]).sum(3) / best.view(channels.shape[:3])
 
 
 def stated(
@@ -73,15 +73,16 @@ def stated(
     both = choose(all_finite(both), hermitian((vectors * values[:, :, None]) @ vectors.mH), both)
     covariances = both[:, -subbands:]
     beams = vectors[:, -subbands:, :, 0].repeat_interleave(weights.shape[1], 0)
-    reached = precisions(draws, beams).view(*weights.shape, -1).double().clamp_max(1)
+    reached = precisions(draws, beams).unflatten(0, weights.shape).double().clamp_max(1)
     # One more draw falls under the k-th lowest of n with the chance k / (n + 1), for n pairs.
-    place = max(1, int((1 - COVERAGE) * (reached.shape[2] // 2 + 1)))
-    quantiles = reached.sort(2).values[..., place - 1]
+    place = max(1, int((1 - COVERAGE) * (reached.shape[3] // 2 + 1)))
+    # The subbands share the errors of the prior, so theirs are not left to average out.
+    quantiles = reached.sort(3).values[..., place - 1].mean(2)
     bound = quantiles.where(average.plausible, 1.0).amin(1)
     estimate = Estimate(
         both[:, 0],
         status=withdrawn * Status.MOVED.value,
-        predicted_precision=(weights * reached.mean(2)).sum(1),
+        predicted_precision=(weights * reached.mean((2, 3))).sum(1),
         precision_bound=bound / (bound + site.bound_factor * (1 - bound)) * ~withdrawn,
         diagnostics={"weights": weights, "score": average.scores.amax(1)},
         subband_covariance=covariances if by_subband else None,
