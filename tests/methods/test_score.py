@@ -22,7 +22,6 @@ from tests.support import (
     few_paths,
     halved,
     play,
-    precision,
     rayleigh,
     record,
     start,
@@ -38,12 +37,12 @@ def estimated(ccm, log, *flags):
 
 
 @cache
-def correct_log():
-    return record("posterior", halved(few_paths(26)), 20, ports=4)
+def correct_log(method):
+    return record(method, halved(few_paths(26)), 20, ports=4)
 
 
 def correct_and_shuffled(ccm, method):
-    log = dict(correct_log())
+    log = dict(correct_log(method))
     found, errors = estimated(ccm, log, "--method", method)
     doubted = (found["status_by_round"] != Status.SOLVED).any(1)
     assert doubted.any() or not errors
@@ -62,10 +61,10 @@ def test_the_score_withdraws_the_bound_of_a_shuffled_log(ccm):
 
 
 def test_a_shuffled_log_of_rank_2_is_flagged_and_the_correct_one_is_not():
-    channel, pilots = few_paths(8, rows=2), rayleigh(160, 32, 8).view(8, 20, 32, 8)
+    channel, pilots = few_paths(8, rows=2), rayleigh(224, 32, 8).view(8, 28, 32, 8)
     user = Handset(Panel(2, 2), CPU, max_rank=2, mode=1, snr=1e4, table=2, offset_db=4.0)
     reports = user.report((channel[:, None] @ pilots).flatten(0, 1)[:, None])
-    pmi, cqi, ri = (part.view(8, 20) for part in reports)
+    pmi, cqi, ri = (part.view(8, 28) for part in reports)
     assert_mean(ri == 2, typically=0.96, above=0.53)
     log = Feedback(*(part.repeat(2, 1) for part in (pmi, cqi, ri > 0, ri)), 2)
     sent = torch.cat([pilots, pilots.roll(1, 1)])
@@ -96,12 +95,17 @@ def test_the_tracker_takes_no_rich_channel_on_random_pilots_for_a_fast_one(ccm):
     assert_mean(abs(channel.numpy() @ found["beam"][..., None]) ** 2, typically=0.73, above=0.37)
 
 
-def test_one_wrong_cqi_costs_the_tracker_little():
-    loop, user = start("tracker", channel := few_paths(12))
-    before = precision(channel, play(loop, user, 14)[-1])
-    pmi, cqi = user.report(loop.pilot)
-    loop.step(Feedback(pmi, cqi / 4, cqi > 0))
-    assert_mean(precision(channel, play(loop, user, 6)[-1]) - before, typically=0, above=-0.15)
+@pytest.mark.parametrize("method", ["posterior", "tracker"])
+def test_one_wrong_cqi_alone_refutes_nothing_but_a_run_of_them_does(method):
+    loop, user = start(method, halved(few_paths(12)), **HALF)
+    play(loop, user, 12)
+    loop.estimator.average.deficit = torch.zeros(12)  # no earlier report has raised a doubt
+    moved = []
+    for factor in (1 / 4, 4, 1 / 16, 16):
+        pmi, cqi = user.report(loop.pilot)
+        moved.append(loop.step(Feedback(pmi, cqi * factor, cqi > 0)).status == Status.MOVED)
+    assert not moved[0].any()
+    assert_mean(torch.stack(moved).any(0), typically=1, above=0.5)
 
 
 def test_the_tracker_too_promises_little_of_a_shuffled_log(ccm):

@@ -245,7 +245,7 @@ def test_cqis_at_the_top_of_the_table_do_not_pass_for_motion():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_posterior_withdraws_its_bound_for_walkers():
-    near, far = (halved(walking(12, 25, seed=seed))[:, :, None] for seed in (0, 1))
+    near, far = (halved(walking(24, 25, seed=seed))[:, :, None] for seed in (0, 1))
     track = near + far * torch.exp(-1.6j * torch.arange(5))[:, None, None]
     found = study(track, "trial,round,subcarrier,ue,antenna", methods="posterior", **HALF, **FIELD)
     own = found["posterior"]

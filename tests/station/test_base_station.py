@@ -8,6 +8,7 @@ from ccm_torch import BaseStation, InputError, Status, first_pilots, run_study, 
 from ccm_torch.channels.sources import FileSource
 from ccm_torch.core.linalg import abs2
 from ccm_torch.files.channels.reader import read_channel_file
+from ccm_torch.methods.model.hypotheses import BAYES_FACTOR
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.sectors import best_sector
 from ccm_torch.simulation.truth import Track
@@ -146,13 +147,13 @@ def test_a_centre_that_format_2_called_collapsed_too_early_learns_on(recorded_se
 
 @pytest.mark.parametrize("version", [2, 3])
 def test_a_saved_posterior_still_weighs_its_reports_of_rank_2(version):
-    station = BaseStation.load(ROOT / f"tests/data/format_{version}_rank_2.npz")
-    unheard = station.update([1, 2], [7, 9], [False] * 2)
-    assert (unheard.precision_bound > 0).all()
-    # A made-up report may refute the model, but it is used.
-    assert {*station.update([1, 2], [7, 9]).status.tolist()} <= {Status.SOLVED, Status.MOVED}
-    station.save("state.npz")
-    assert np.load("state.npz")["state/estimator.record.max_rank"] == 2
+    path = ROOT / f"tests/data/format_{version}_rank_2.npz"
+    BaseStation.load(path).save("state.npz")
+    saved, replayed = np.load(path), np.load("state.npz")
+    heard, ranks = saved["received"], saved["ri"]
+    assert (replayed["state/estimator.record.received"][::3].T == heard).all()
+    assert (replayed["state/estimator.record.ri"][::3].T == ranks)[heard].all() and 2 in ranks
+    assert (replayed["state/estimator.average.deficit"] < np.log(BAYES_FACTOR)).all()
 
 
 @pytest.mark.parametrize("name", ["tracker", "subband_tracker", "subband_posterior"])

@@ -72,7 +72,7 @@ class FixedChannel:
         start, past = start.repeat_interleave(self.count, 0), self._history()
         start = start + HINTED_SHARE * (past - trace(past)[:, None, None] * start)
         self.prior = Prior(context, start, white)
-        self.average = hypotheses.ModelAverage(trials, self.site.weights[: self.count], device)
+        self.average = hypotheses.ModelAverage(trials, self.site.weights, self.taps, device)
         root = cholesky(self.prior.covariances(past).flatten(0, 1) / self.rows)
         draws = times(self._normal(2 * TRAJECTORIES * self.chains, antennas), root.mH)
         self.state = draws[:, :, : self.chains].contiguous()
@@ -88,7 +88,7 @@ class FixedChannel:
         self._join(newest)
         heard = newest.received[:, 0]
         self.log_power = newest.log_cqi[:, 0].where(heard & self.log_power.isnan(), self.log_power)
-        scores, excess = score(self.likelihood, self._evidence(), self.draws)
+        scores, excess = score(self.likelihood, self._evidence(), self.draws, self.average.weights)
         # Until a CQI has both its ends, the prediction of the newest sets the scale.
         self._rescale(excess * (heard & ~self.record.closed[:, :-1].flatten(1).any(1)))
         nats, promised = scores.view(2, -1, self.count)

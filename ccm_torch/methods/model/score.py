@@ -10,11 +10,12 @@ from ccm_torch.methods.model.hypotheses import MEMORY, VARIANCE_INFLATION
 from ccm_torch.methods.model.layers import LayerFit, Shortlists
 from ccm_torch.methods.model.likelihood import Likelihood
 
-CHANCE_SPREAD = 0.45  # the least standard deviation of a log CQI under chance: about a CQI step
-SUBBAND_DIVERSITY = 0.5  # neighbouring subbands are alike, so N of them score as N to this power
+CHANCE_SPREAD = 0.5  # the least standard deviation of a log CQI under chance: about a CQI step
 
 
-def score(likelihood: Likelihood, evidence: Evidence, draws: Tensor) -> tuple[Tensor, Tensor]:
+def score(
+    likelihood: Likelihood, evidence: Evidence, draws: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
     """The log probability of the newest report under `draws` of H, over that under chance.
 
     It shares a first axis with the score that the draws promise, which is its mean under them.
@@ -42,8 +43,8 @@ def score(likelihood: Likelihood, evidence: Evidence, draws: Tensor) -> tuple[Te
         gains = (layered.gains[..., 0] * leads.amax(0).exp() + floor).where(higher, gains)
 
     log_gains = likelihood.log_gains(gains.view(*cases, -1, 1), record)[0][..., 0]
-    nats = nats.view(2, *cases).sum(2) + _of_cqis(log_gains, evidence).sum(2)
-    odds = (nats * cases[1] ** (SUBBAND_DIVERSITY - 1)).double().exp()
+    nats = nats.view(2, *cases).sum(2) + _of_cqis(log_gains, evidence, weights).sum(2)
+    odds = nats.double().exp()
     # About once in its memory a report follows chance, even where the model holds.
     nats = (odds + (1 - odds) / MEMORY).log().float().nan_to_num(0, 0, 0)
     return nats * record.received[:, 0], log_gains[:, 0].mean(1) - evidence.expected[:, 0, 0, -1]
@@ -61,26 +62,40 @@ def _of_pmi(merits: Tensor, log_counts: Tensor, sharpness: Tensor) -> Tensor:
     return torch.stack([each[0], (logits.softmax(0) * each).sum(0)])
 
 
-def _of_cqis(log_gains: Tensor, evidence: Evidence) -> Tensor:
-    """By chance a CQI is like the earlier ones of its subband, behind beams of the same norm."""
-    record, middles = evidence.record, evidence.expected[:, :, 0]
-    earlier, units = record.closed.mT[..., :-1], record.log_cqi[:, :-1] - record.log_cqi[:, -1:]
-    levels, count = middles[..., :-1] + units.float()[:, None], earlier.sum(2)
-    usual = levels.where(earlier, 0).sum(2) / count
-    squares = (levels - usual[..., None]).where(earlier, 0).square()
-    scatter = squares.sum((1, 2))[:, None] / count.sum(1, keepdim=True)
+def _of_cqis(log_gains: Tensor, evidence: Evidence, weights: Tensor) -> Tensor:
+    """By chance a CQI is like the earlier ones of its subband and rank, at the beams' norm.
+
+    Chance shares the hypotheses' doubt, by their `weights`, so that doubt alone refutes nothing.
+    """
+    record, log_gains = evidence.record, _differential(log_gains)
+    units = (record.log_cqi - record.log_cqi[:, -1:]).float()[:, None]
+    middles = _differential(evidence.expected[:, :, 0] + units)
+    earlier = record.closed.mT & (record.ri == record.ri[:, -1:])[:, None]
+    earlier[..., -1] = False
+    count = earlier.sum(2)
+    usual = middles.where(earlier, 0).sum(2) / count
+    squares = (middles - usual[..., None]).where(earlier, 0).square()
+    scatter = squares.sum((1, 2))[:, None] / count.sum(1, keepdim=True) + CHANCE_SPREAD**2
 
     mean = log_gains.mean(2)
     variance = VARIANCE_INFLATION * log_gains.var(2) + 1 / evidence.weight[:, :, 0, -1]
+    variance[:, 1:] += 1 / evidence.weight[:, :1, 0, -1]  # an offset has the band's error too
+    doubt = (weights[:, None] @ variance.unflatten(0, weights.shape))[:, 0]
+    scatter = scatter + doubt.repeat_interleave(weights.shape[1], 0)
     # Two CQIs, a standard deviation to each side, stand for all that are predicted.
     tried = torch.stack([middles[..., -1], mean - variance.sqrt(), mean + variance.sqrt()])
     # An exact gain counts as a narrow interval.
     half = ((record.high - record.low)[:, -1] / 2).nan_to_num(0, 0).clamp_min(1e-3)
     low = (tried - half).masked_fill(record.low[:, -1].isinf(), -torch.inf)
     high = (tried + half).masked_fill(record.high[:, -1].isinf(), torch.inf)
-    chance = _log_share(low, high, usual, scatter + CHANCE_SPREAD**2)
-    nats = (_log_share(low, high, mean, variance) - chance).where(count > 0, 0.0)
+    nats = _log_share(low, high, mean, variance) - _log_share(low, high, usual, scatter)
+    nats = nats.where(count > 0, 0.0)
     return torch.stack([nats[0], nats[1:].mean(0)])
+
+
+def _differential(log_gains: Tensor) -> Tensor:
+    """The band's, and each subband's offset from it, so that a wrong level counts once."""
+    return torch.cat([log_gains[:, :1], log_gains[:, 1:] - log_gains[:, :1]], 1)
 
 
 def _log_share(low: Tensor, high: Tensor, mean: Tensor, variance: Tensor) -> Tensor:

@@ -64,7 +64,7 @@ def test_a_new_channel_is_found_again():
 
 @pytest.mark.usefixtures("short_chains")
 def test_a_run_of_bad_scores_withdraws_the_bound_and_restarts_all_but_the_best(monkeypatch):
-    scores, lead = iter([1.0, 1.0, -2.5, -2.5, 3.0]), 0.1 * torch.eye(8)[1]
+    scores, lead = iter([1.0, 1.0, -4.5, -0.5, 3.0]), 0.1 * torch.eye(8)[1]
 
     def scripted(*_):
         nats = torch.tensor([next(scores), 0.0]).repeat_interleave(4) + lead

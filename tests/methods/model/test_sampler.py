@@ -9,8 +9,8 @@ import torch
 
 from ccm_torch.core.linalg import abs2
 from ccm_torch.methods.loop import Loop
-from ccm_torch.methods.model import estimator, evidence, posterior, process
-from ccm_torch.methods.model.hypotheses import Hypothesis
+from ccm_torch.methods.model import estimator, evidence, hypotheses, posterior, process
+from ccm_torch.methods.model.hypotheses import Hypothesis, ModelAverage
 from ccm_torch.methods.model.sampler import Chains, without_stuck
 from ccm_torch.methods.names import resolve_method
 from ccm_torch.methods.settings import MethodSettings
@@ -27,6 +27,7 @@ def ranks_of_the_truth(monkeypatch, method, doppler):
 
     kind = resolve_method(method).estimator
     monkeypatch.setattr(kind, "HYPOTHESES", (Hypothesis(1.0, doppler),))
+    monkeypatch.setattr(hypotheses, "ModelAverage", lambda n, _, *rest: ModelAverage(n, [1], *rest))
     monkeypatch.setattr(process, "NUGGET", 1e-3)
     generator = torch.Generator().manual_seed(SHIFT)
 
