@@ -185,7 +185,6 @@ class MovingChannel(FixedChannel):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.state = self.state[..., :0]
-        self.first_doppler = self.doppler
         self.long_term = LongTerm(self.history, WINDOW)
 
     def absorb(self, newest: Record) -> Estimate:
@@ -216,14 +215,13 @@ class MovingChannel(FixedChannel):
         self.doppler = doppler.clamp(hypotheses.STANDING, torch.pi)
 
     def _restart(self, changed: Tensor) -> None:
-        """All hypotheses but the best start anew, so that a false alarm costs little."""
+        """All hypotheses but the best start anew, since the alarm may be false."""
         best = self.average.log_weights.argmax(1, keepdim=True)
         anew = (changed[:, None] & (torch.arange(self.count, device=best.device) != best)).flatten()
         earlier, newest = self.record.received.tensor_split([-1], 1)
         earlier = earlier & ~anew[:, None]
         self.record = replace(self.record, received=torch.cat([earlier, newest], 1))
         self.state = self.state * earlier.repeat_interleave(self.record.width, 1)[:, None, None]
-        self.doppler = self.first_doppler.where(anew, self.doppler)
         self.prior.restart(anew)
         self.average.restart(changed)
         self.long_term.restart(changed)

@@ -42,5 +42,5 @@ class LongTerm:
         self.means = torch.cat([self.means[:, 1:], mean[:, None]], 1)
 
     def restart(self, trials: Tensor) -> None:
-        self.means = self.means * ~trials[:, None, None, None]
+        """The next estimates soon replace the mean, which serves on if the alarm was false."""
         self.reports = self.reports * ~trials
