@@ -14,9 +14,8 @@ from ccm_torch.nr.type1 import dft_beams
 
 HINTED_SHARE = 0.7  # of the power, that the best sector or a good history accounts for
 DELAY_SPREAD = 2.0  # in taps, before any report: 200 ns at 10 MHz, as in a town
-SMOOTHING = 0.5  # the observations that the smoothed spectrum is worth, in each azimuth
+SMOOTHING = 0.25  # the observations that the smoothed spectrum is worth per azimuth, in all taps
 AZIMUTH_BLUR = 0.5  # the share of a beam's power that smoothing gives to its two neighbours
-SEPARABLE_SHARE = 0.5  # and the share that it spreads as if all delays had the same azimuths
 
 
 def hints(context: Context) -> tuple[Tensor, Tensor]:
@@ -42,13 +41,13 @@ def hints(context: Context) -> tuple[Tensor, Tensor]:
 
 
 class Prior:
-    """R_d = (1 − ε) (I₂ ⊗ Σ_g γ[d, g] a_g a_gᴴ ⊗ Φ, blended with the history) + ε I / N_A.
+    """R_d = (1 − ε) (Φ ⊗ Σ_g γ[d, g] a_g a_gᴴ, blended with the history) + ε p_d I / N_A.
 
-    a_g are beams in azimuth, and all taps share Φ, over the elevation. A tap has the power
-    p_d = Σ_g γ[d, g], and their mean is 1. Clusters are few and narrow, so most γ fade.
+    a_g are beams in azimuth, and all taps share Φ, over polarisation and elevation. A tap has the
+    power p_d = Σ_g γ[d, g], and their mean is 1. Clusters are few and narrow, so most γ fade.
     """
 
-    STATE = ("powers", "elevation", "reports")
+    STATE = ("powers", "pattern", "reports")
 
     def __init__(self, context: Context, start: Tensor, white: Tensor) -> None:
         self.panel, self.white = context.panel, white[:, None, None]
@@ -59,24 +58,20 @@ class Prior:
         delays = (torch.arange(taps, device=start.device)[:, None] + 1) % taps - 1
         self.profile = taps * (-delays.abs() / DELAY_SPREAD).softmax(0)
         blocks = self._blocks(start[:, None])
-        self.elevation = self._over_elevation(blocks)
-        spectrum = self._over_azimuth(blocks, identity_like(self.elevation)[None])
+        self.pattern = self._pattern(blocks, 1)
+        spectrum = self._over_azimuth(blocks, identity_like(self.pattern)[None])
         self.powers = self.first_powers = _normalised(self.profile * spectrum)
         self.reports = torch.zeros_like(white)
 
     def covariances(self, history: Tensor) -> Tensor:
         """(trials, taps, antennas, antennas)."""
         (trials, taps, _), columns, rows = self.powers.shape, self.panel.columns, self.panel.rows
-        across = (self._rays(history) * self.powers).to(history.dtype) @ self.azimuths
-        half = across.view(trials, taps, columns, 1, columns, 1) * self.elevation.view(
-            trials, 1, 1, rows, 1, rows
-        )
+        across = self._across(history).view(trials, taps, 1, columns, 1, 1, columns, 1)
+        rays = across * self.pattern.view(trials, 1, 2, 1, rows, 2, 1, rows)
         past = (1 - self.white) * HINTED_SHARE * history
-        covariances = self.powers.sum(2)[..., None, None] * past[:, None]
-        covariances.diagonal(dim1=2, dim2=3).add_(self.white / self.panel.size)
-        by_polarisation = covariances.view(trials, taps, 2, columns, rows, 2, columns, rows)
-        by_polarisation.diagonal(dim1=2, dim2=5).add_(half[..., None], alpha=0.5)
-        return covariances
+        rest = past + self.white / self.panel.size * identity_like(past)
+        powers = self.powers.sum(2)[..., None, None]
+        return rays.reshape(trials, taps, *past.shape[1:]).addcmul_(powers, rest[:, None])
 
     def learn(self, given: Conditional, history: Tensor, doppler: Tensor, received: Tensor) -> None:
         """MacKay's update: each power grows by what the reports found over what was expected.
@@ -85,25 +80,28 @@ class Prior:
         """
         self.reports = (self.reports + received).clamp_max(MEMORY)
         fades = (1 + doppler * self.reports / torch.pi)[:, None, None]
-        own = fades * self._rays(history) * self.powers / 2
+        own = fades * self._rays(history) * self.powers
         found, expected = (
-            own * self._over_azimuth(self._blocks(part), self.elevation)
+            own * self._over_azimuth(self._blocks(part), self.pattern)
             for part in (given.found, given.expected)
         )
-        powers = (found * self.powers + SMOOTHING * self._smoothed()) / (expected + SMOOTHING)
+        taps = self.powers.shape[1]
+        count = SMOOTHING / taps
+        powers = (found * self.powers + count * self._smoothed()) / (expected + count)
         powers = _normalised(self.powers.lerp(powers, 1 / fades))
-        elevation = self._over_elevation(self._blocks(given.band_moment[:, None]))
-        elevation = self.elevation + (elevation - self.elevation) / fades
-        good = received & all_finite(powers) & all_finite(elevation)
+        effective_taps = taps / self.powers.sum(2, keepdim=True).square().mean(1, keepdim=True)
+        pattern = self._pattern(self._blocks(given.band_moment[:, None]), fades * effective_taps)
+        pattern = self.pattern + (pattern - self.pattern) / fades
+        good = received & all_finite(powers) & all_finite(pattern)
         self.powers = choose(good, powers, self.powers)
-        self.elevation = choose(good, elevation, self.elevation)
+        self.pattern = choose(good, pattern, self.pattern)
 
     def restart(self, trials: Tensor) -> None:
         """After a sudden change the power may come from anywhere."""
         even = _normalised(self.profile.expand_as(self.powers))
-        flat = unit_trace(identity_like(self.elevation)).expand_as(self.elevation)
+        flat = unit_trace(identity_like(self.pattern)).expand_as(self.pattern)
         self.powers = choose(trials, even, self.powers)
-        self.elevation = choose(trials, flat, self.elevation)
+        self.pattern = choose(trials, flat, self.pattern)
         self.reports = self.reports * ~trials
 
     def _rays(self, history: Tensor) -> Tensor:
@@ -113,23 +111,30 @@ class Prior:
     def _smoothed(self) -> Tensor:
         """What the powers are drawn towards, so that a faded one can come back."""
         beside = (self.powers.roll(1, 2) + self.powers.roll(-1, 2)) / 2
-        smooth = self.powers.lerp(beside, AZIMUTH_BLUR)
-        separable = _normalised(smooth.sum(2, keepdim=True) * smooth.sum(1, keepdim=True))
-        return smooth.lerp(separable, SEPARABLE_SHARE).lerp(self.first_powers, self.white)
+        return self.powers.lerp(beside, AZIMUTH_BLUR).lerp(self.first_powers, self.white)
+
+    def _across(self, history: Tensor) -> Tensor:
+        """The angular part in azimuth: (trials, taps, pairs of columns)."""
+        return (self._rays(history) * self.powers).to(history.dtype) @ self.azimuths
 
     def _blocks(self, matrices: Tensor) -> Tensor:
-        """Summed over the polarisations: (trials, taps, pairs of columns, pairs of rows)."""
+        """As (trials, taps, pairs of columns, entries of Φ)."""
         sides = (2, self.panel.columns, self.panel.rows)
-        both = matrices.view(*matrices.shape[:2], *sides, *sides).diagonal(dim1=2, dim2=5).sum(6)
-        return both.transpose(3, 4).flatten(4).flatten(2, 3)
+        both = matrices.view(*matrices.shape[:2], *sides, *sides)
+        return both.permute(0, 1, 3, 6, 2, 4, 5, 7).flatten(4).flatten(2, 3)
 
-    def _over_azimuth(self, blocks: Tensor, elevation: Tensor) -> Tensor:
-        weighted = (blocks * elevation.flatten(1).conj()[:, None, None]).sum(3)
-        return (weighted @ self.azimuths.mH).real.clamp_min(0)
+    def _over_azimuth(self, blocks: Tensor, pattern: Tensor) -> Tensor:
+        weighted = blocks.flatten(1, 2) @ pattern.flatten(1).conj()[..., None]
+        return (weighted.view(blocks.shape[:3]) @ self.azimuths.mH).real.clamp_min(0)
 
-    def _over_elevation(self, blocks: Tensor) -> Tensor:
+    def _pattern(self, blocks: Tensor, fades: Tensor | int) -> Tensor:
+        """Φ. In a single fade the polarisations always seem coherent, so that counts for none."""
         summed = blocks[:, :, :: self.panel.columns + 1].sum((1, 2))
-        return unit_trace(hermitian(summed.view(-1, self.panel.rows, self.panel.rows)))
+        whole = summed.view(-1, 2, self.panel.rows, 2, self.panel.rows)
+        apart = whole.diagonal(dim1=1, dim2=3).mean(3)[..., None].expand(-1, -1, -1, 2)
+        apart = apart.diag_embed(dim1=1, dim2=3)
+        whole, apart = (x.flatten(3).flatten(1, 2) for x in (whole, apart))
+        return unit_trace(hermitian(whole + (apart - whole) / fades))
 
 
 def _normalised(powers: Tensor) -> Tensor:
