@@ -12,17 +12,19 @@ from ccm_torch.experiments.listing import Entry, Rounds, run_listing
 _LAYOUT = "--axes ue,antenna,subcarrier,round,trial --antenna-order pvh"
 _BOTH = "--sweep ue_antennas=2,1"
 _FIXED = "--methods posterior,type2 --rounds 20"
-_BAND = f"--subbands 13 --snr-db 20 --cqi-table 2 --data-snr-db 30 {_BOTH}"
+_SUBBANDS = "--subbands 13 --cqi-table 2 --data-snr-db 30"
+_BAND = f"{_SUBBANDS} --snr-db 20 {_BOTH}"
 _WALKING = f"--snr-db 20 --cqi-step-db 2 --benchmark-every 6 --rounds 50 {_BOTH}"
 # By name: the file, its flags and the rounds for the table.
 STUDIES: dict[str, tuple[str, str, Rounds]] = {
-    "nlos": ("nlos", f"{_FIXED} {_BOTH}", (5, 10, 20)),
-    "los": ("los", f"{_FIXED} {_BOTH}", (5, 10, 20)),
-    "measured": ("measured", _FIXED, (5, 10, 20)),
+    "nlos": ("nlos", f"{_FIXED} {_BOTH}", (2, 5, 10, 20)),
+    "los": ("los", f"{_FIXED} {_BOTH}", (2, 5, 10, 20)),
+    "measured": ("measured", _FIXED, (2, 5, 10, 20)),
     "paper": ("nlos", "--methods cutting-plane,baseline --ue-antennas 1", (32,)),
     "walking": ("tracks", f"--methods tracker,type2 {_WALKING}", ((21, 50),)),
     "walking_wideband": ("band_tracks", f"--methods tracker,type2 {_WALKING}", ((21, 50),)),
     "band": ("band", f"--methods posterior,etype2 --rounds 24 {_BAND}", (10, 16, 24)),
+    "band_rank_2": ("band", f"--methods posterior --rounds 20 --max-rank 2 {_SUBBANDS}", (10, 20)),
     "band_walking": (
         "band_tracks",
         f"--methods tracker,etype2 --benchmark-every 3 --rounds 50 {_BAND}",

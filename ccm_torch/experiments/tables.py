@@ -32,6 +32,9 @@ ENTRIES = {
     "rank_2": Entry(
         f"{_POSTERIOR} --cqi-table 2 --max-rank 2 --data-snr-db 30 --sweep snr_db=none,20", (20,)
     ),
+    "subband_ranks": Entry(
+        f"{_POSTERIOR} {_SUBBANDS} --trials 50 --sweep max_rank=1,2", _EARLY_AND_LATE
+    ),
     "trace_bound": Entry(
         "--methods cutting-plane --sweep normalisation=frobenius,historical", (35,)
     ),

@@ -71,10 +71,6 @@ class Case:
     seed: int
     subbands: int | None = None
 
-    def under(self, subbands):
-        """Subband reports are of rank 1."""
-        return replace(self, subbands=subbands, max_rank=1) if subbands else self
-
     @property
     def settings(self):
         shared = self.cell_users and self.sharing
@@ -118,11 +114,12 @@ class Case:
 
     def play(self, station, rounds=range(ROUNDS), track=None, heard=None, sound=USERS):
         """Per round: the pilot, and the PMI, CQI, rank and any subband CQIs of its report."""
-        own = {"subbands": self.subbands} if self.subbands else {"max_rank": self.max_rank}
+        own = {"subbands": self.subbands} if self.subbands else {}
         user = (SubbandHandset if self.subbands else Handset)(
             port_layout(self.array[1]),
             CPU,
             **own,
+            max_rank=self.max_rank,
             mode=1,
             snr=10 ** (DATA_SNR_DB / 10),
             table=self.cqi_table,
@@ -134,7 +131,7 @@ class Case:
             sent, offsets = user.report((channel @ pilot).unflatten(1, (-1, self.ue_antennas))), {}
             if self.subbands:
                 offsets = {"subband_cqi": sent.subband_cqi}
-                sent = sent.subband_pmi, sent.cqi, torch.ones_like(sent.pmi)
+                sent = sent.subband_pmi, sent.cqi, sent.ri
             pmi, cqi, ri = sent
             if heard:  # to the last digit, since chains and eigenvectors amplify rounding
                 theirs = [heard[done].cqi, *[heard[done].subband_cqi] * len(offsets)]
@@ -180,7 +177,7 @@ def drawn_cases(name):
 @pytest.fixture
 def case(request, method, subbands, place):
     drawn = list(drawn_cases(f"{request.function.__name__} {method} {subbands}"))
-    return drawn[place].under(subbands)
+    return replace(drawn[place], subbands=subbands)
 
 
 @pytest.fixture
