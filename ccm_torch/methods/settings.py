@@ -201,7 +201,7 @@ class MethodSettings(
     chains: int = read_by_method(
         12,
         int,
-        "Monte-Carlo chains per user; more are slower, and give a safer bound",
+        "Monte-Carlo chains per user, but at least two per hypothesis; more give a safer bound",
         low=4,
         high=1024,
     )

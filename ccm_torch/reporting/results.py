@@ -65,7 +65,7 @@ class Results:
 
     @property
     def outdated(self) -> dict[str, int]:
-        """By label, the trials that other code or other constants than today's computed."""
+        """By label, the trials that other code than today's computed."""
         return {label: sum(causes.values()) for label, causes in self._outdated.items()}
 
     def plot(self, *metrics: str) -> "Figure":

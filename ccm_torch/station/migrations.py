@@ -133,7 +133,10 @@ def _as_floats(value: Any) -> Any:
 
 
 def _track_again(estimator: MovingChannel, state: State) -> None:
-    """The earlier `tracker` kept a window of reports, and a long-term covariance from before it."""
+    """The earlier `tracker` kept a window of reports, and a long-term covariance.
+
+    That has seen part of the window too, whose reports thus count a little twice for a while.
+    """
     prefix = "estimator.record."
     old = {name.removeprefix(prefix): x for name, x in state.items() if name.startswith(prefix)}
     record = _old_record(old, estimator.context.settings)

@@ -147,7 +147,7 @@ def test_a_mark_that_may_group_thousands_is_named_with_its_cell():
     ],
 )
 def test_a_study_or_site_file_names_the_text_and_the_cause(text, cause):
-    Path("site.toml").write_text('[tracker]\ndoppler_gain = "0.5"')
+    Path("site.toml").write_text('[tracker]\nbound_factor = "0.5"')
     Path("study.toml").write_text(text, encoding="utf-8")
     with pytest.raises(InputError, match=cause):
         run_study("study.toml")
