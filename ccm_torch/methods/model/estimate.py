@@ -1,5 +1,7 @@
 """From the samples of each hypothesis to Ĉ, its expected precision, and the bound on that."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -75,7 +77,8 @@ def stated(
     beams = vectors[:, -subbands:, :, 0].repeat_interleave(weights.shape[1], 0)
     reached = precisions(draws, beams).unflatten(0, weights.shape).double().clamp_max(1)
     # One more draw falls under the k-th lowest of n with the chance k / (n + 1), for n pairs.
-    place = max(1, int((1 - COVERAGE) * (reached.shape[3] // 2 + 1)))
+    gaps = reached.shape[3] // 2 + 1
+    place = max(1, gaps - math.ceil(COVERAGE * gaps))
     # The subbands share the errors of the prior, so theirs are not left to average out.
     quantiles = reached.sort(3).values[..., place - 1].mean(2)
     bound = quantiles.where(average.plausible, 1.0).amin(1)
