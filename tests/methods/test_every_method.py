@@ -131,7 +131,7 @@ class Case:
             sent, offsets = user.report((channel @ pilot).unflatten(1, (-1, self.ue_antennas))), {}
             if self.subbands:
                 offsets = {"subband_cqi": sent.subband_cqi}
-                sent = sent.subband_pmi, sent.cqi, sent.ri
+                sent = sent.subband_pmi, sent.cqi, sent.ranks
             pmi, cqi, ri = sent
             if heard:  # to the last digit, since chains and eigenvectors amplify rounding
                 theirs = [heard[done].cqi, *[heard[done].subband_cqi] * len(offsets)]

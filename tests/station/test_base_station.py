@@ -151,8 +151,8 @@ def test_a_saved_posterior_still_weighs_its_reports_of_rank_2(version):
     BaseStation.load(path).save("state.npz")
     saved, replayed = np.load(path), np.load("state.npz")
     heard, ranks = saved["received"], saved["ri"].clip(1)  # 0 where none was given
-    assert (replayed["state/estimator.record.received"][::3].T == heard).all()
-    assert (replayed["state/estimator.record.ri"][::3].T == ranks)[heard].all() and 2 in ranks
+    assert (heard == replayed["state/estimator.record.received"][::3].T).all()
+    assert (ranks == replayed["state/estimator.record.ri"][::3].T)[heard].all() and 2 in ranks
     assert (replayed["state/estimator.average.deficit"] < np.log(BAYES_FACTOR)).all()
 
 

@@ -13,6 +13,7 @@ from ccm_torch.core.linalg import squared_norm
 from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Context, Report
 from ccm_torch.nr.atoms import align_to_report
+from ccm_torch.nr.panel import MAX_RANK
 
 
 @dataclass(frozen=True)
@@ -47,13 +48,16 @@ class Record(Batch):
     @classmethod
     def of(cls, report: Report, context: Context) -> Self:
         ri = torch.ones_like(report.pmi) if report.ri is None else report.ri
-        max_rank = 1 if report.ri is None else min(report.max_rank, context.ports.size)
+        max_rank = min(1 if report.ri is None else report.max_rank, context.ports.size)
         low, high = (end[:, None] for end in report.cqi_interval)
         if report.subband_pmi is None or report.subband_cqi is None:
             pmi = report.pmi[:, None]
             beams = align_to_report(report.pilot, context.codebook.T[report.pmi * (ri == 1)]).mT
             turns = torch.ones_like(beams[:, None, :, 0])
         else:
+            # Room for the ranks allowed, so that one user's rank does not move another's chains.
+            allowed = (context.settings.max_rank or 1, context.settings.ue_antennas or MAX_RANK)
+            max_rank = max(max_rank, min(*allowed, context.ports.size))
             pmi, (beams, turns) = report.subband_pmi, _behind_i1(report, ri, max_rank, context)
             ends = (report.subband_cqi_low, report.subband_cqi_high)
             low, high = (
