@@ -106,4 +106,6 @@ def _other_base_fits_better(sample: LogReplay, score: float, device: torch.devic
     if sample.log.other_base is None:
         return False
     other = replace(sample, log=replace(sample.log, feedback=sample.log.other_base))
-    return _judged(other, device)[0] - score > CLEARLY_BETTER * math.sqrt(len(sample.log.pilots))
+    (other_score, flagged), trials = _judged(other, device), len(sample.log.pilots)
+    # Of two wrong readings one may still score far better.
+    return other_score - score > CLEARLY_BETTER * math.sqrt(trials) and 2 * flagged < trials

@@ -37,6 +37,16 @@ def test_a_wrong_pmi_base_is_noticed_and_the_right_one_is_not(ccm, method):
         assert "--pmi-base" not in ccm(*command, "--pmi-base", 1)[2]
 
 
+@pytest.mark.parametrize("refuted", [0, 2])
+def test_another_pmi_base_is_advised_only_if_it_fits(ccm, monkeypatch, refuted):
+    verdicts = iter([(-50.0, 2), (0.0, refuted)])
+    monkeypatch.setattr("ccm_torch.station.log_review._judged", lambda *_: next(verdicts))
+    log = record("baseline", few_paths(2), 3)
+    np.savez("log.npz", **log | {"pmi": log["pmi"].clip(1, 255)})
+    errors = ccm("estimate", "log.npz", "--method", "baseline", "--out", "c.npz")[2]
+    assert ("better with --pmi-base" in errors) == (not refuted)
+
+
 def test_results_come_back_in_the_logs_antenna_order(ccm):
     log = record("baseline", few_paths(1), 3)
     order = np.arange(32).reshape(2, 8, 2).transpose(1, 2, 0).ravel()
