@@ -15,6 +15,7 @@ from ccm_torch.studies.settings import MODELS
 from ccm_torch.studies.study_file import load_settings
 
 HEADER = "# Written by `ccm fit`. Give this file to --site.\n\n"
+SITE_TABLE = re.compile(rb"\[(posterior|tracker|prior|pilot|confidence)\]")
 
 
 def main(study_files: list[str], **flags: Any) -> None:
@@ -28,7 +29,7 @@ def main(study_files: list[str], **flags: Any) -> None:
     out = Path(fit.out).expanduser()
     if out.suffix.lower() != ".toml" or out.is_dir():
         raise InputError(f"--out must name a .toml file, not {out}")
-    if out.exists() and not re.search(rb"\[(posterior|prior|confidence)\]", out.read_bytes()):
+    if out.exists() and not SITE_TABLE.search(out.read_bytes()):
         raise InputError(f"--out would overwrite {out}, which is not a site file")
     ensure_writable(out.parent)
     devices = resolve_devices(fit.device)

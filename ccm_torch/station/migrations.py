@@ -2,6 +2,7 @@
 
 import math
 import re
+import textwrap
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,6 +17,7 @@ from ccm_torch.methods.loop import Loop
 from ccm_torch.methods.model.estimator import FixedChannel, MovingChannel
 from ccm_torch.methods.model.record import Record
 from ccm_torch.methods.settings import MethodSettings
+from ccm_torch.methods.site import Site
 from ccm_torch.nr.feedback import UNREAD
 
 State = Mapping[str, Tensor]
@@ -102,14 +104,14 @@ def without_retired_keys(
     current, retired = dict(tables), []
     for name, old in OLD_SITE.items():
         if isinstance(table := tables.get(name), Mapping):
-            gone = [key for key in table if _FIRST_NAMES.get(key, key) in old]
+            live = hasattr(Site, name)
+            gone = [key for key in table if _FIRST_NAMES.get(key, key) in old or not live]
             retired += [f"[{name}] {', '.join(gone)}"] * bool(gone)
             current[name] = {key: x for key, x in table.items() if key not in gone}
             if not current[name]:
                 del current[name]
-    note = (
-        f"{source} has keys that are no longer used, so run `ccm fit` again: {'; '.join(retired)}"
-    )
+    keys = textwrap.shorten("; ".join(retired), 100, placeholder=" and more")
+    note = f"{source} has keys that are no longer used, so run `ccm fit` again: {keys}"
     return current, (note,) * bool(retired)
 
 

@@ -57,6 +57,7 @@ def test_the_trackers_bound_just_holds_on_the_trials_that_chose_its_factor(ccm, 
 @pytest.mark.usefixtures("short_chains")
 def test_the_held_out_trials_choose_nothing(ccm):
     channels, texts = rayleigh(12, 1, 16), []
+    Path("site.toml").write_text("[tracker]\nbound_factor = 2")  # a site file may be replaced
     for others in (channels[8:], halved(two_delays(4)[:, 0])):
         np.save("h.npy", np.concatenate([channels[:8], others]))
         _, printed, errors = ccm("fit", *SMALL, "--rounds", 3)

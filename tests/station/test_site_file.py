@@ -57,7 +57,7 @@ def test_the_factor_multiplies_the_odds_of_the_loss_and_changes_nothing_else(sub
         ("[posterior]\nbound_factor = '1'", "without quotes"),
         ("[tracker]\nweights = [1]", "list of 4"),
         ("[tracker]\nweights = [1, nan, 1, 1]", "list of 4"),
-        ("[prior]\nazimuth = 1", "prior"),
+        ("[posterio]\nweights = 1", "did you mean 'posterior'"),
     ],
 )
 def test_a_bad_file_is_refused(text, cause):
