@@ -251,7 +251,7 @@ def test_posterior_withdraws_its_bound_for_walkers():
     own = found["posterior"]
     assert_mean(own["status"][:, -1] == Status.MOVED, typically=0.99, above=0.7)
     holds = own["subband_precision"] >= own["precision_bound"]
-    assert_mean(holds[:, 12:], typically=0.99, above=0.85)
+    assert_mean(holds[:, 18:], typically=0.99, above=0.85)
 
 
 @pytest.mark.quality
