@@ -31,7 +31,6 @@ TRAJECTORIES = 3  # a round, after one that phases the report in
 EARLY_ROUNDS = 6  # the first reports change the most, so round t gets this many / (t + 1) more goes
 WINDOW = 12  # rounds; a walker's channel decorrelates in about as many
 UNKNOWN_ROWS = 4  # of H, where the rank of C is not known; a band has few strong directions
-ROW_DECAY = 0.25  # each of them is weaker than the last by ε to this power, as a UE's antennas are
 DOPPLER_STEP = 0.3  # the most that its log moves in a round, since the windows overlap
 
 
@@ -61,9 +60,9 @@ class FixedChannel:
 
         # More taps than spare rows resolve the band's fading, and leave a row per UE antenna.
         rank = settings.ue_antennas if self.taps > UNKNOWN_ROWS else context.rank
-        # At an unknown rank the rows' powers fall off, the faster the sparser the channel.
+        # At an unknown rank the rows' powers fall towards the white share.
         self.rows = min(rank or UNKNOWN_ROWS, antennas)
-        powers = white[:, None] ** (torch.arange(self.rows, device=device) * ROW_DECAY * (not rank))
+        powers = white[:, None] ** (torch.arange(self.rows, device=device) / self.rows * (not rank))
         self.record = Record.empty(context).repeated(self.count)
         self.likelihood = Likelihood(context, (powers / powers.mean(1, True)).sqrt())
 
