@@ -18,14 +18,14 @@ from ccm_torch.methods.protocols import Context, Estimate, Report
 REFERENCE_BOOST = 6.5  # its amplitude over a probe's, so that the PMI tells phases against it
 SUBBAND_BOOST = 1.6  # over all probes together; less, as a subband's CQI must tell their size
 NOISE_GUARD = 30.0  # a direction is not boosted past this multiple of the noise floor
-WEAKEST_SHARE = 1e-7  # nor past this, where single precision ends
 WHITENING = 0.5  # of the probes, on a log scale, so that the PMI's bits go to the largest doubts
 REFERENCE_RANK = 2  # directions that a subband's reference mixes; a handset's usual antennas
 
 
 def whitening_floor(context: Context) -> float:
     """The share of the power under which a direction is not boosted further."""
-    return WEAKEST_SHARE + NOISE_GUARD * power_ratio(context.settings.snr_db) / context.panel.size
+    noise = power_ratio(context.settings.snr_db) / context.panel.size
+    return NOISE_GUARD * noise + torch.finfo(torch.float32).eps
 
 
 class ReferencePilots:
