@@ -170,7 +170,7 @@ class FixedChannel:
         return self.context.streams.normal(*shape, dtype=torch.complex64).flatten(0, 1)
 
     def _noise(self, value: Tensor) -> tuple[Tensor, Tensor]:
-        uniforms = self.context.streams.uniform(self.count, 2, self.chains).float().flatten(0, 1)
+        uniforms = self.context.streams.uniform(self.count, self.chains).float().flatten(0, 1)
         return self._normal(*value.shape[2:]), uniforms
 
 

@@ -10,7 +10,6 @@ from ccm_torch.core.linalg import as_reals
 
 LEAPFROG_STEPS = 6  # at the usual step size, about a quarter turn through a white Gaussian
 TARGET_ACCEPTANCE = 0.8  # a lower mean leaves the chains in narrow places stuck
-STEP_JITTER = 0.5  # of the step size, either way, so that no chain resonates
 STUCK_MARGIN = 3.0  # standard deviations of the energy, which a chain that fits stays within
 
 
@@ -34,14 +33,13 @@ Target = Callable[[Tensor, bool], Chains]
 
 
 def trajectory(
-    target: Target, start: Chains, step_size: Tensor, momentum: Tensor, uniforms: Tensor
+    target: Target, start: Chains, step_size: Tensor, momentum: Tensor, lottery: Tensor
 ) -> tuple[Chains, Chains, Tensor]:
-    """One accepted or rejected move of every chain. `uniforms` are (trials, 2, chains).
+    """One accepted or rejected move of every chain. `lottery` is uniform, (trials, chains).
 
     Gives the chains halfway, which serve as further samples, at the end, and the next step size.
     """
-    jitter, lottery = uniforms.unbind(1)
-    step = (step_size[:, None] * (1 + STEP_JITTER * (2 * jitter - 1)))[:, None, :, None]
+    step = step_size.view(-1, 1, 1, 1)
     path, moving = [start], as_reals(momentum).clone()
     for done in range(1, LEAPFROG_STEPS + 1):
         moving.addcmul_(as_reals(path[-1].slope), step, value=-1 if done > 1 else -0.5)
