@@ -15,7 +15,6 @@ from ccm_torch.nr.type1 import dft_beams
 HINTED_SHARE = 0.7  # of the power, that the best sector or a good history accounts for
 DELAY_SPREAD = 2.0  # in taps, before any report: 200 ns at 10 MHz, as in a town
 SMOOTHING = 0.25  # the observations that the smoothed spectrum is worth per azimuth, in all taps
-AZIMUTH_BLUR = 0.5  # the share of a beam's power that smoothing gives to its two neighbours
 
 
 def hints(context: Context) -> tuple[Tensor, Tensor]:
@@ -110,8 +109,8 @@ class Prior:
 
     def _smoothed(self) -> Tensor:
         """What the powers are drawn towards, so that a faded one can come back."""
-        beside = (self.powers.roll(1, 2) + self.powers.roll(-1, 2)) / 2
-        return self.powers.lerp(beside, AZIMUTH_BLUR).lerp(self.first_powers, self.white)
+        blurred = (self.powers.roll(1, 2) + self.powers + self.powers.roll(-1, 2)) / 3
+        return blurred.lerp(self.first_powers, self.white)
 
     def _across(self, history: Tensor) -> Tensor:
         """The angular part in azimuth: (trials, taps, pairs of columns)."""
