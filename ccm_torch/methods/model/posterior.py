@@ -13,8 +13,6 @@ from ccm_torch.methods.model.likelihood import Likelihood
 from ccm_torch.methods.model.process import Process
 from ccm_torch.methods.model.sampler import Chains, trajectory, without_stuck
 
-FIRST_SHARPNESS = 0.2  # of the newest report, which few chains fit yet
-
 Noise = Callable[[Tensor], tuple[Tensor, Tensor]]  # a trajectory's random numbers, for such values
 
 
@@ -51,9 +49,9 @@ class Posterior:
     def warmed_up(
         self, value: Tensor, step_size: Tensor, trajectories: int, noise: Noise
     ) -> tuple[Tensor, Tensor]:
-        """The values and the step size, after the newest report has been phased in."""
-        for done in range(trajectories):
-            evidence = self.evidence.tempered(FIRST_SHARPNESS ** (1 - done / trajectories))
+        """The values and the step size, after phasing in the newest report, which few fit yet."""
+        for turn in range(1, trajectories + 1):
+            evidence = self.evidence.tempered((turn / (trajectories + 1)) ** 2)
             target = replace(self, evidence=evidence).near(value)
             _, end, step_size = trajectory(target, target(value, True), step_size, *noise(value))
             value = without_stuck(end)
