@@ -6,13 +6,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ccm_torch.methods.model.record import Record
+from ccm_torch.methods.model.record import LEAKAGE, Record
 from ccm_torch.methods.noise import MEAN_TO_BEST_GAIN, power_ratio
 from ccm_torch.methods.protocols import Context
 
 SHARPNESS = 35.0  # β; even exact reports are softened, or the chains would not mix in their time
 CQI_SPREAD = 2.0  # of a log CQI, over that of a rival's lead, which shares most of its errors
-LEAKAGE = 0.03  # of the band's gain: a subband never fades as deeply as the one tap sum for it
 CURVATURE = 3.0  # of a report's energy per unit of β, which the pilot's ports share
 
 

@@ -15,6 +15,8 @@ from ccm_torch.methods.protocols import Context, Report
 from ccm_torch.nr.atoms import align_to_report
 from ccm_torch.nr.panel import MAX_RANK
 
+LEAKAGE = 0.03  # of the band's gain: a subband never fades as deeply as the one tap sum for it
+
 
 @dataclass(frozen=True)
 class Record(Batch):
@@ -64,8 +66,8 @@ class Record(Batch):
                 torch.cat([band, report.subband_cqi if own is None else own], 1)
                 for band, own in zip((low, high), ends, strict=True)
             )
-        # A gain of zero is known only to be small.
-        high = high.maximum(1e-3 * report.cqi[:, None])
+        # A gain under the leakage, zero too, is known only to be small.
+        high = high.maximum(LEAKAGE * report.cqi[:, None])
         received = report.received & (squared_norm(beams) > 0)
         power = squared_norm(beams).where(received, 1.0)
         step = math.log(10) / 10 * (context.settings.cqi_step_db or 0)

@@ -57,7 +57,8 @@ def test_the_slope_is_that_of_the_energy(subbands, ranks, settings):
 @pytest.mark.parametrize("subbands", [None, 5])
 @pytest.mark.parametrize("ranks", [1, 2, 4])
 def test_the_true_channel_meets_every_exact_cqi_at_any_scale(monkeypatch, subbands, ranks):
-    monkeypatch.setattr(trust, "LEAKAGE", 0.0)
+    for module in ("evidence", "record"):
+        monkeypatch.setattr(f"ccm_torch.methods.model.{module}.LEAKAGE", 0.0)
     rig, evidence, amplitudes = played(subbands, ranks, snr=1e6)
     likelihood, record = rig.loop.estimator.likelihood, evidence.record
     assert record.ri.max() >= min(ranks, 3)
