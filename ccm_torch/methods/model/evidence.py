@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ccm_torch.methods.model.record import LEAKAGE, Record
-from ccm_torch.methods.noise import MEAN_TO_BEST_GAIN, power_ratio
+from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Context
 
 SHARPNESS = 35.0  # β; even exact reports are softened, or the chains would not mix in their time
@@ -41,7 +41,7 @@ class Evidence:
         middle = ((low + high) / 2).where(closed, low.where(high.isinf(), high)).nan_to_num(0, 0, 0)
 
         leakage, gain = LEAKAGE * bool(subbands), middle.exp()
-        noise = MEAN_TO_BEST_GAIN * error / (1 + error / 2) + floor / (gain + floor)
+        noise = error / (1 + error) + floor / (gain + floor)
         noise = (noise + leakage / (gain + leakage)) / rows
         noise[:, 0] /= subbands or 1
         variance = (CQI_SPREAD / SHARPNESS) ** 2 + noise
