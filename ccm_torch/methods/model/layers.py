@@ -26,7 +26,6 @@ from ccm_torch.nr.rates import (
 )
 
 SHORTLIST = 16  # codewords per report: the reported one, and its strongest rivals
-CHANCE_LIST = 64  # and those that stand for the whole codebook when a report is scored
 ASSUMED_SINR = 10.0  # per layer, where a CQI that is a gain does not tell it
 
 
@@ -59,7 +58,7 @@ class Shortlists:
     @classmethod
     def spread_evenly(cls, catalogue: Catalogue, record: Record) -> Self:
         """Whatever the channel, so that each of them is as likely by chance."""
-        ranks, length = record.ri.reshape(-1, 1), CHANCE_LIST
+        ranks, length = record.ri.reshape(-1, 1), SHORTLIST
         ends = torch.full_like(catalogue.starts[:1], len(catalogue.precoders))
         counts = catalogue.starts.diff(append=ends)[ranks - 1]
         steps = torch.arange(length, device=ranks.device) * (counts // length | 1)
