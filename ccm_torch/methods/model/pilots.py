@@ -16,7 +16,7 @@ from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Context, Estimate, Report
 
 REFERENCE_BOOST = 6.5  # its amplitude over a probe's, so that the PMI tells phases against it
-SUBBAND_BOOST = 1.6  # over all probes together; less, as a subband's CQI must tell their size
+SUBBAND_BOOST = 2.4  # over all probes together; less, as a subband's CQI must tell their size
 NOISE_GUARD = 30.0  # a direction is not boosted past this multiple of the noise floor
 WHITENING = 0.5  # of the probes, on a log scale, so that the PMI's bits go to the largest doubts
 REFERENCE_RANK = 2  # directions that a subband's reference mixes; a handset's usual antennas

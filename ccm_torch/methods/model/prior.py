@@ -13,7 +13,7 @@ from ccm_torch.nr.sectors import spanned_sector
 from ccm_torch.nr.type1 import dft_beams
 
 HINTED_SHARE = 0.7  # of the power, that the best sector or a good history accounts for
-DELAY_SPREAD = 2.0  # in taps, before any report: 200 ns at 10 MHz, as in a town
+DELAY_SPREAD = 4.0  # in taps, before any report: 400 ns at 10 MHz, as in a town
 SMOOTHING = 0.25  # the observations that the smoothed spectrum is worth per azimuth, in all taps
 
 
