@@ -15,7 +15,7 @@ from ccm_torch.studies.settings import MODELS
 from ccm_torch.studies.study_file import load_settings
 
 HEADER = "# Written by `ccm fit`. Give this file to --site.\n\n"
-SITE_TABLE = re.compile(rb"\[(posterior|tracker|prior|pilot|confidence)\]")
+SITE_TABLE = re.compile(rb"\[(posterior|tracker|prior|pilots|confidence)\]")
 
 
 def main(study_files: list[str], **flags: Any) -> None:
