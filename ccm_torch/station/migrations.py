@@ -170,7 +170,7 @@ def _old_record(old: State, settings: MethodSettings) -> Record:
     rounding = math.log(10) / 20 * (settings.cqi_step_db or 0)
     sinr = sinr if settings.cqi_table else sinr * torch.nan
     fields = (beams, turns, log_cqi, low - rounding, high + rounding, noise, heard, ri, pmi, sinr)
-    return Record(*fields, max_rank=int(old.get("max_rank", 1)))
+    return Record(*fields, torch.zeros_like(noise), max_rank=int(old.get("max_rank", 1)))
 
 
 def _from_format_2(saved: dict[str, Any]) -> dict[str, Any]:

@@ -95,9 +95,9 @@ class FixedChannel:
         refuted = self.average.refuted
         self._restart(refuted)
 
-        evidence, extra = self._evidence(), EARLY_ROUNDS // (self.record.rounds + 1)
+        extra = EARLY_ROUNDS // (self.record.rounds + 1)
         for _ in range(1 + extra):
-            given, log_scales = self._sample(evidence, extra)
+            given, log_scales = self._sample(self._evidence(), extra)
             self.prior.learn(given, self._history(), self.doppler, heard)
         self._rescale(log_scales.mean(1))
         return self._estimate(given, log_scales - log_scales.mean(1, keepdim=True), refuted)
@@ -118,7 +118,10 @@ class FixedChannel:
         state = process.state(value)
         self.state = choose(all_finite(state), state, self._normal(self.chains, 1) / state.shape[3])
         self._learn_doppler(process, samples)
-        return process.conditional(samples.value, samples.slope), posterior.log_scales(value)
+        log_gains = posterior.log_gains(value)
+        self.record = replace(self.record, jitter=evidence.jitter(log_gains))
+        log_scales = evidence.log_scale(log_gains)[:, 0, :, 0]
+        return process.conditional(samples.value, samples.slope), log_scales
 
     def _estimate(self, given: Conditional, log_scales: Tensor, refuted: Tensor) -> Estimate:
         means = self.likelihood.by_subband(given.means)

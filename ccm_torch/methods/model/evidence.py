@@ -13,6 +13,7 @@ from ccm_torch.methods.protocols import Context
 SHARPNESS = 35.0  # β; even exact reports are softened, or the chains would not mix in their time
 CQI_SPREAD = 2.0  # of a log CQI, over that of a rival's lead, which shares most of its errors
 CURVATURE = 3.0  # of a report's energy per unit of β, which the pilot's ports share
+TAIL_DEGREES = 4.0  # of Student's t for a CQI's error; the usual choice of robust regression
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,10 @@ class Evidence:
     floor: Tensor  # the gain behind it that the channel does not account for
     expected: Tensor  # the log gain that each CQI calls for
     weight: Tensor  # its 1 / σ²
-    anchor: Tensor  # its share in the common scale
+    share: Tensor  # its share in the level of its round, which is their mean misfit
+    level_variance: Tensor  # of that level, without the round's jitter
+    shrinkage: Tensor  # taking this much of the level off each misfit allows for the jitter
+    anchor: Tensor  # each CQI's share in the common scale
     limits: tuple[Tensor, Tensor]  # of its misfit, which an open end cuts off at zero
 
     @classmethod
@@ -48,6 +52,10 @@ class Evidence:
         weight = received / (variance + (high - low).where(closed, 0.0).square() / 12)
         sharpness = received * CQI_SPREAD * variance[:, bool(subbands) :].rsqrt()
         free = torch.full_like(middle, torch.inf)
+        telling = weight * (closed + 1e-6)
+        share = _shares(telling, 1)
+        level_variance = (share.square() / weight).sum(1, keepdim=True).where(received, 1.0)
+        kept = level_variance / (level_variance + record.jitter[:, None, None])
         return cls(
             record,
             scale.sqrt(),
@@ -56,7 +64,10 @@ class Evidence:
             middle,
             # Open ends set the scale only where no other CQI does, and then they say nothing.
             weight * closed.flatten(1).any(1).view(-1, 1, 1, 1),
-            _shares(weight * (closed + 1e-6)),
+            share,
+            level_variance,
+            1 - kept.sqrt(),
+            _shares(telling * kept, (1, 3)),
             (-free.masked_fill(low.isinf(), 0), free.masked_fill(high.isinf(), 0)),
         )
 
@@ -79,7 +90,7 @@ class Evidence:
             self,
             sharpness=self.sharpness * factor,
             weight=self.weight * factor.square(),
-            anchor=_shares(self.anchor * factor.square()),
+            anchor=_shares(self.anchor * factor.square(), (1, 3)),
         )
 
     def log_scale(self, log_gains: Tensor) -> Tensor:
@@ -88,10 +99,21 @@ class Evidence:
 
     def misfit(self, log_gains: Tensor) -> tuple[Tensor, Tensor]:
         """Each log gain's distance from its CQI at the common scale, and the energy's slope."""
-        misfit = (log_gains - self.expected).sub_(self.log_scale(log_gains)).clamp_(*self.limits)
+        misfit = (log_gains - self.expected).sub_(self.log_scale(log_gains))
+        misfit.addcmul_(self._level(misfit), self.shrinkage, value=-1).clamp_(*self.limits)
         pull = misfit * self.weight
+        pull.addcmul_(pull.sum(1, keepdim=True).mul_(self.shrinkage), self.share, value=-1)
         return misfit, pull.addcmul_(pull.sum((1, 3), keepdim=True), self.anchor, value=-1)
 
+    def jitter(self, log_gains: Tensor) -> Tensor:
+        """A step of EM for Student's t: a round that the others contradict loses its weight."""
+        squares = (self._level(self.misfit(log_gains)[0]) / (1 - self.shrinkage)).square()
+        excess = (squares.mean(2, keepdim=True) - self.level_variance) / (TAIL_DEGREES + 1)
+        return excess[:, 0, 0].nan_to_num(0, 0).clamp_min(0) * self.record.received
 
-def _shares(weights: Tensor) -> Tensor:
-    return weights / weights.sum((1, 3), keepdim=True).clamp_min(1e-30)
+    def _level(self, misfit: Tensor) -> Tensor:
+        return (misfit * self.share).sum(1, keepdim=True)
+
+
+def _shares(weights: Tensor, axes: int | tuple[int, ...]) -> Tensor:
+    return weights / weights.sum(axes, keepdim=True).clamp_min(1e-30)

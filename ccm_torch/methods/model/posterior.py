@@ -40,11 +40,9 @@ class Posterior:
             self, shortlists=self.likelihood.shortlists(amplitudes, self.evidence.record)
         )
 
-    def log_scales(self, value: Tensor) -> Tensor:
-        """Per chain, the log of the factor by which its gains exceed the CQIs."""
+    def log_gains(self, value: Tensor) -> Tensor:
         amplitudes = self.process.amplitudes(value)
-        fit = self.likelihood.fit(amplitudes, self.evidence, self.shortlists, False)
-        return self.evidence.log_scale(fit.log_gains)[:, 0, :, 0]
+        return self.likelihood.fit(amplitudes, self.evidence, self.shortlists, False).log_gains
 
     def warmed_up(
         self, value: Tensor, step_size: Tensor, trajectories: int, noise: Noise

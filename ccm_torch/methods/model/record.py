@@ -36,6 +36,7 @@ class Record(Batch):
     ri: Tensor
     pmi: Tensor  # (trials, rounds, subbands)
     sinr: Tensor  # NaN unless an index tells it
+    jitter: Tensor  # the variance of an error that the log CQIs of a round share, as inferred
     max_rank: int  # no report so far has exceeded it
 
     @classmethod
@@ -86,6 +87,7 @@ class Record(Batch):
             "ri": ri,
             "pmi": pmi,
             "sinr": (power * torch.nan if report.sinr is None else report.sinr).float(),
+            "jitter": torch.zeros_like(power).float(),
         }
         return cls(**{name: x[:, None] for name, x in fields.items()}, max_rank=max_rank)
 

@@ -37,6 +37,17 @@ def test_it_finds_the_beam_of_a_fixed_channel_and_promises_no_more():
     assert_mean(rig.precision() - estimate.precision_bound, typically=0.09, above=-0.05, below=0.3)
 
 
+@pytest.mark.parametrize("factor", [0.1, 4.0])
+def test_one_wrong_cqi_is_outvoted_by_the_others(factor):
+    rig = Rig(FIXED, halved(few_paths(16, rows=2))[:, None], ports=4)
+    rig.play(3)
+    sent = rig.report()
+    rig.loop.step(replace(sent, cqi=factor * sent.cqi))
+    rig.play(12)
+    assert_mean(rig.precision(), typically=0.99, above=0.95)
+    assert_mean(rig.loop.estimator.record.jitter.argmax(1)[::3] == 3, typically=1.0, above=0.7)
+
+
 def test_it_finds_a_beam_for_each_subband():
     rig = Rig(FIXED, halved(two_delays(8, subcarriers=6)), ports=4, subbands=6)
     rig.play(16)

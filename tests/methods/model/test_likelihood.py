@@ -1,5 +1,7 @@
 """The likelihood against differences, and against what the UE itself worked out."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 
@@ -24,6 +26,7 @@ def played(subbands, ranks, **settings):
     rig = Rig(FIXED, channel, ranks=ranks, subbands=subbands, **settings)
     rig.play(2)
     estimator = rig.loop.estimator
+    estimator.record = replace(estimator.record, jitter=estimator.record.jitter + 0.05)
     evidence = estimator._evidence()
     taps = torch.fft.ifft(channel, dim=1, norm="ortho").to(torch.complex64).flatten(1, 2)
     taps = taps.repeat_interleave(estimator.count, 0)[:, :, None]
@@ -68,6 +71,20 @@ def test_the_true_channel_meets_every_exact_cqi_at_any_scale(monkeypatch, subban
     torch.testing.assert_close(one.energy, other.energy, rtol=1e-3, atol=1e-2)
 
 
+@pytest.mark.parametrize("subbands", [None, 5])
+def test_the_cqis_of_a_round_are_normal_with_its_jitter_in_common(subbands):
+    _, evidence, _ = played(subbands, 1)
+    errors = rayleigh(9, evidence.weight.shape[1], 2).real.float()[:, :, None]
+    misfit = evidence.misfit(evidence.expected + errors)[0]
+    found = (misfit.square() * evidence.weight).sum((1, 2, 3))
+    for trial, jitter in enumerate(evidence.record.jitter):
+        own = evidence.weight[trial, :, 0].T.reciprocal().diag_embed()
+        inverse = torch.block_diag(*(own + jitter[:, None, None])).double().inverse()
+        error = errors[trial, :, 0].T.flatten().double()
+        error -= (inverse @ error).sum() / inverse.sum()
+        assert found[trial].item() == pytest.approx((error @ inverse @ error).item(), rel=1e-3)
+
+
 @pytest.mark.parametrize("ports", [4, 8])
 @pytest.mark.parametrize("thinned", [False, True])
 def test_the_likelihood_is_its_formula_over_the_whole_codebook(monkeypatch, ports, thinned):
@@ -88,6 +105,7 @@ def test_the_likelihood_is_its_formula_over_the_whole_codebook(monkeypatch, port
         rig.loop.estimator,
         (torch.stack(x, 1) for x in zip(*reports, strict=True)),
     )
+    estimator.record = replace(estimator.record, jitter=0 * estimator.record.jitter)
     evidence, rows = estimator._evidence(), guess.to(torch.complex64).repeat_interleave(3, 0)
     energy = estimator.likelihood.fit(
         times(rows[:, :, None], evidence.beams), evidence, None, True
