@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -58,6 +60,8 @@ def test_an_open_end_pulls_a_gain_only_from_its_wrong_side():
     loop, _ = start("posterior", few_paths(1), cqi_table=2)
     for index in (0, 8, 15):
         loop.step(Feedback.of([5], [index], [True], None))
+    record = loop.estimator.record
+    loop.estimator.record = replace(record, jitter=0 * record.jitter)
     evidence = loop.estimator._evidence()
     for offsets, misfits in (([-1, 0, 1], [0, 0, 0]), ([1, 0, -1], [1, 0, -1])):
         found = evidence.misfit(evidence.expected + torch.tensor(offsets))[0]

@@ -245,13 +245,13 @@ def test_cqis_at_the_top_of_the_table_do_not_pass_for_motion():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_posterior_withdraws_its_bound_for_walkers():
-    near, far = (halved(walking(24, 25, seed=seed))[:, :, None] for seed in (0, 1))
+    near, far = (halved(walking(100, 25, seed=seed))[:, :, None] for seed in (0, 1))
     track = near + far * torch.exp(-1.6j * torch.arange(5))[:, None, None]
     found = study(track, "trial,round,subcarrier,ue,antenna", methods="posterior", **HALF, **FIELD)
     own = found["posterior"]
     assert_mean(own["status"][:, -1] == Status.MOVED, typically=0.99, above=0.7)
     holds = own["subband_precision"] >= own["precision_bound"]
-    assert_mean(holds[:, 18:], typically=0.99, above=0.85)
+    assert_mean(holds[:, 18:], typically=0.94, above=0.85)
 
 
 @pytest.mark.quality

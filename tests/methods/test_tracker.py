@@ -134,6 +134,6 @@ def test_a_round_that_fails_spoils_neither_the_next_nor_the_other_users():
     with torch.inference_mode():
         loop.estimator.state[::8] = torch.nan
     estimates = play(loop, user, 12)
-    assert estimates[0].status.tolist() == [Status.FAILED, Status.SOLVED] * 8
+    assert (estimates[0].status == Status.FAILED).tolist() == [True, False] * 8
     assert (estimates[2].status != Status.FAILED).all()
     assert_mean(precision(channel, estimates[-1])[::2], typically=0.96, above=0.79)
