@@ -43,7 +43,7 @@ class ModelAverage:
     def __init__(
         self, trials: int, weights: Sequence[float], subbands: int, device: torch.device
     ) -> None:
-        self.tempering = subbands ** (SUBBAND_DIVERSITY - 1) / VARIANCE_INFLATION
+        self.tempering: float = subbands ** (SUBBAND_DIVERSITY - 1) / VARIANCE_INFLATION
         self.log_prior = torch.tensor([*map(math.log, weights)]).to(device)
         self.scores = torch.zeros(trials, len(weights), device=device)
         self.deficit = torch.zeros(trials, device=device)  # nats short of the reference
