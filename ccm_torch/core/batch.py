@@ -14,7 +14,7 @@ def per_trial(values: Tensor, like: Tensor) -> Tensor:
     return values.view(*values.shape, *[1] * missing) if missing else values
 
 
-def choose(mask: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
+def choose(mask: Tensor, chosen: Tensor, otherwise: Tensor | float) -> Tensor:
     """`torch.where` with a mask over the leading axes."""
     return torch.where(per_trial(mask, chosen), chosen, otherwise)
 

@@ -78,16 +78,16 @@ class Loop:
         return self.transmitter.pilot
 
     def step(self, feedback: Feedback, **sent: Tensor) -> Estimate:
-        """A round of Algorithm 1: read the answer to `pilot`, estimate, and design the next."""
+        """A round of Algorithm 1: read the report, estimate, and design the next pilot."""
         with self._without_autograd():
-            reading = self.reader.read(feedback, self.transmitter.transmission)
+            reading = self.reader.read(feedback, self.transmitter.answered)
             estimate = self._estimate(reading)
             failed = self.transmitter.advance(estimate, reading, self.abilities.predicts, sent)
             estimate.tensors()["status"].masked_fill_(failed, Status.FAILED.value)
         return estimate
 
     def replay(self, pilots: Tensor, log: Feedback) -> Tensor:
-        """Take a whole log as it stands, and give the status of each trial and round."""
+        """Take a whole log, each report with its own pilot. Gives each status."""
         readings: Iterable[Reading] = (
             self.reader.read(feedback, Transmission.as_logged(pilot, self.context))
             for pilot, feedback in zip(pilots.unbind(1), log.rounds(), strict=True)

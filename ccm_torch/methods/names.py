@@ -31,12 +31,13 @@ METHODS = {
         "ccm_torch.methods.baseline:UnbiasedBases",
     ),
 }
+_REPORTED = ("benchmark_every", "report_delay")
 # With the settings that each reads.
 BENCHMARKS = {
-    "type1": ("benchmark_every",),
-    "type2": ("benchmark_every", "type2_beams"),
-    "etype2": ("benchmark_every", "etype2_combination"),
-    "perfect": (),
+    "type1": _REPORTED,
+    "type2": (*_REPORTED, "type2_beams"),
+    "etype2": (*_REPORTED, "etype2_combination"),
+    "perfect": ("report_delay",),
     "uplink": tuple(HistorySettings.options()),
 }
 

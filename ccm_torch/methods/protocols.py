@@ -63,6 +63,8 @@ class Report:
     subband_cqi: Tensor | None = None  # linear, scaled like `cqi`
     subband_cqi_low: Tensor | None = None  # the ends of its interval: 0 or ∞ if open
     subband_cqi_high: Tensor | None = None
+    # For a design: later pilots that await their reports, (trials, delay, antennas, ports).
+    in_flight: Tensor | None = None
 
     @property
     def cqi_interval(self) -> tuple[Tensor, Tensor]:

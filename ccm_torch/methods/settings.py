@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from ccm_torch.core.errors import InputError
-from ccm_torch.core.limits import MAX_ANTENNAS, MAX_SUBBANDS, MAX_UE_ANTENNAS
+from ccm_torch.core.limits import MAX_ANTENNAS, MAX_DELAY, MAX_SUBBANDS, MAX_UE_ANTENNAS
 from ccm_torch.core.options import Options, option
 from ccm_torch.nr.panel import ANTENNA_ORDERS, MAX_RANK
 
@@ -65,11 +65,23 @@ class ReportSettings(Options):
     codebook_mode: int = read_by_method(
         1, int, "the Type I codebook mode of TS 38.214, 1 or 2", low=1, high=2
     )
+    report_delay: int | None = read_by_method(
+        None,
+        int,
+        "a report answers the pilot of so many rounds before (default: 0, or what fits a log)",
+        low=0,
+        high=MAX_DELAY,
+        unset_means=0,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.cqi_table and self.cqi_step_db:
             raise InputError("cqi_table and cqi_step_db both round the CQI; give one of them")
+
+    @property
+    def delay(self) -> int:
+        return self.report_delay or 0
 
     @property
     def declares_noise(self) -> bool:

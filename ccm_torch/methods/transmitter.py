@@ -1,6 +1,7 @@
 """What the base station sends: which pilot, at which power, and to whom."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -29,7 +30,16 @@ Sent = Mapping[str, Tensor]  # in a replay: the "pilot" that went out next, and 
 class Transmitter:
     """Pilots go out at the power of the first, or below it to keep a CQI index off the top."""
 
-    STATE = ("designed", "power", "wanted", "target_sinr", "design", "streams", "mixing")
+    STATE: tuple[str, ...] = (
+        "designed",
+        "power",
+        "wanted",
+        "target_sinr",
+        "design",
+        "streams",
+        "mixing",
+    )
+    STATE += ("in_flight", "powers_in_flight")
 
     def __init__(self, context: Context, design: PilotDesign, mixing: Streams) -> None:
         settings, self.context = context.settings, context
@@ -39,6 +49,10 @@ class Transmitter:
         self.designed = context.first_pilot
         self.power = self.target_sinr = torch.ones_like(context.first_pilot.real[:, 0, 0])
         self.wanted = self.power  # by each user; a shared pilot gets the least
+        self.in_flight = self.powers_in_flight = None  # the oldest first
+        if settings.delay:
+            self.in_flight = torch.stack([self.designed] * settings.delay, 1)
+            self.powers_in_flight = torch.stack([self.power] * settings.delay, 1)
         if settings.cqi_table:
             top = CqiScale(settings.cqi_table, self.power.device).edges[-2]
             self.target_sinr = self.highest_sinr = self.power * top / HEADROOM
@@ -46,6 +60,14 @@ class Transmitter:
     @property
     def transmission(self) -> Transmission:
         return Transmission.at_power(self.designed, self.power, self.context.first_pilot)
+
+    @property
+    def answered(self) -> Transmission:
+        """The one whose report comes in this round."""
+        if self.in_flight is None or self.powers_in_flight is None:
+            return self.transmission
+        oldest = self.in_flight[:, 0], self.powers_in_flight[:, 0]
+        return Transmission.at_power(*oldest, self.context.first_pilot)
 
     @property
     def pilot(self) -> Tensor:
@@ -56,16 +78,21 @@ class Transmitter:
     def advance(self, estimate: Estimate, reading: Reading, predicts: bool, sent: Sent) -> Tensor:
         """Choose the next pilot and its power. Per trial, whether the design failed."""
         report, ports = reading.report, self.context.ports.size
-        proposed = self.design.next_pilot(estimate, report)
+        repeats = reading.skipped
+        if self.in_flight is not None and self.powers_in_flight is not None:
+            self.in_flight = _shifted(self.in_flight, self.designed)
+            self.powers_in_flight = _shifted(self.powers_in_flight, self.power)
+            repeats = repeats | (reading.lost & (not predicts))
+        proposed = self.design.next_pilot(estimate, replace(report, in_flight=self.in_flight))
         proposed = checked(proposed, report.pilot, f"{type(self.design).__name__}.next_pilot")
         usable = all_finite(proposed) & (squared_norm(proposed) > 0)
         if self.context.settings.shared_pilots:
             self.designed = choose(usable, proposed, self.designed)
         else:
             kept = choose((report.received | predicts) & usable, proposed, self.designed)
-            # The same pilot would draw the same unusable report, so its ports are mixed anew.
+            # The same pilot would draw a report that is unusable, or on its way. So it is mixed.
             mixed = kept @ orthonormalised(self.mixing.normal(ports, ports))
-            self.designed = choose(reading.skipped, mixed, kept)
+            self.designed = choose(repeats, mixed, kept)
         self.designed = sent.get("pilot", self.designed)
         if self.context.settings.cqi_table:
             self._steer(estimate, reading.heard)
@@ -96,3 +123,7 @@ class Transmitter:
         power = power.clamp(WEAKEST, 1.0)
         self.wanted = power.where(report.received & (power > 0), self.wanted)
         self.power = self.wanted.view(-1, self.audience).amin(1).repeat_interleave(self.audience)
+
+
+def _shifted(queue: Tensor, newest: Tensor) -> Tensor:
+    return torch.cat([queue[:, 1:], newest[:, None]], 1)

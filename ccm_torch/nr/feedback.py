@@ -1,6 +1,6 @@
 """A report as the UE sends it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -51,6 +51,10 @@ class Feedback(Batch):
     @property
     def ranks(self) -> Tensor:
         return torch.ones_like(self.pmi) if self.ri is None else self.ri
+
+    def lost(self) -> Self:
+        """A round without reports, in the shape of this one."""
+        return replace(self, received=torch.zeros_like(self.received))
 
     def rounds(self) -> list["Feedback"]:
         """Of a log."""

@@ -71,6 +71,12 @@ def known_to(scenario: Scenario, trials: range, truth: Truth) -> Estimate:
     return estimate.with_subband_spectrum(*_alone(beams))
 
 
+def unknown(like: Estimate) -> Estimate:
+    """Before the first report there is no beam."""
+    blank = Estimate(torch.zeros_like(like.covariance))
+    return blank.with_spectrum(*_alone(torch.zeros_like(like.beam)))
+
+
 def _alone(beams: Tensor) -> tuple[Tensor, Tensor]:
     """A spectrum with nothing but those."""
     return torch.ones_like(beams.real[..., :1]), beams[..., None]

@@ -14,7 +14,7 @@ from ccm_torch.methods.precoding import cell_precoder, subband_precoders
 from ccm_torch.methods.protocols import Estimate
 from ccm_torch.nr.sectors import best_sector, sector_pilots
 from ccm_torch.simulation import scores
-from ccm_torch.simulation.benchmarks import known_to
+from ccm_torch.simulation.benchmarks import known_to, unknown
 from ccm_torch.simulation.scenario import Scenario
 from ccm_torch.simulation.truth import Track, Truth
 from ccm_torch.simulation.users import Users, logged
@@ -38,10 +38,15 @@ def simulate(scenario: Scenario, trials: range, device: torch.device) -> dict[st
 
 def _benchmark(scenario: Scenario, track: Track) -> Iterator[Scores]:
     every = scenario.report_every if track.source.moves else scenario.rounds
+    delay = 0 if scenario.method == "uplink" else scenario.settings.delay
+    arrivals: dict[int, Estimate] = {}
     for done, (now, then) in enumerate(track):
         if done % every == 0:
-            known = known_to(scenario, track.trials, now)
-        if done == 0 or track.source.moves:
+            arrivals[done + delay] = known_to(scenario, track.trials, now)
+        if done == 0:
+            known = unknown(arrivals[delay])
+        if done == 0 or done in arrivals or track.source.moves:
+            known = arrivals.pop(done, known)
             row = _beam_scores(scenario, then, known, torch.ones_like(known.beam.real[:, 0]))
         yield row
 

@@ -1,10 +1,13 @@
 """The UEs of a block: the paper's, or handsets where the settings ask for their features."""
 
+import math
+from collections import deque
 from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
+from ccm_torch.core.batch import choose
 from ccm_torch.core.streams import Streams
 from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.handset import Handset
@@ -23,6 +26,7 @@ class Users:
         self.streams = Streams(settings.seed, "ue", trials, device)
         self.codebook = codewords(scenario.ports).to(device)
         self.handset: Handset | SubbandHandset | None = None
+        self.under_way: deque[Feedback] = deque()
         build: dict[str, Any] = {
             "max_rank": settings.max_rank or 1,
             "mode": settings.codebook_mode,
@@ -36,6 +40,12 @@ class Users:
             self.handset = Handset(scenario.ports, device, **build)
 
     def report(self, truth: Truth, pilot: Tensor) -> Feedback:
+        """The one that arrives in the round of that pilot."""
+        self.under_way.append(newest := self._answer(truth, pilot))
+        on_time = len(self.under_way) > self.settings.delay
+        return self.under_way.popleft() if on_time else newest.lost()
+
+    def _answer(self, truth: Truth, pilot: Tensor) -> Feedback:
         everyone = self.trace > 0
         if self.handset is None:
             return Feedback(*self._equipment(truth.channel).report(pilot), everyone)
@@ -69,4 +79,7 @@ def logged(scenario: Scenario, pilot: Tensor, sent: Feedback) -> dict[str, Tenso
         log[name] = pmi // counts[place + 1 :].prod(0) % counts[place]
     log |= {"cqi_index": sent.cqi.long()} if settings.cqi_table else {"cqi": sent.cqi}
     log |= {} if sent.subband_cqi is None else {"subband_cqi": sent.subband_cqi}
+    if settings.delay:
+        reports = log.keys() - {"Q"}
+        log |= {name: choose(sent.received, log[name].double(), math.nan) for name in reports}
     return {f"log_{name}": values for name, values in log.items()}

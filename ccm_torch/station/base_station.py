@@ -127,7 +127,9 @@ class BaseStation:
     def update(
         self, pmi: Any, cqi: Any, received: Any = None, *, ri: Any = None, subband_cqi: Any = None
     ) -> StationEstimate:
-        """Take the reports that answer `pilot`, one per user.
+        """Take this round's reports, one per user.
+
+        They answer `pilot`, or the pilot of `report_delay` rounds before.
 
         `pmi` counts from 0 in `type1_codebook` of the rank `ri`, which is 1 if left out. `cqi` is
         the linear gain, or with `cqi_table` the index. Where `received` is False, or both are None,
@@ -146,6 +148,11 @@ class BaseStation:
                 else "subband_cqi needs a station with subbands=N, and subband_reports left on"
             )
         feedback = inputs.reports(pmi, cqi, received, ri, self._loop.context, self._subbands)
+        if self.rounds < self._settings.delay and feedback.received.any():
+            raise InputError(
+                f"with report_delay={self._settings.delay} no report can come before round "
+                f"{self._settings.delay + 1}; call update(None, None) until then"
+            )
         if self._subbands:
             feedback = inputs.with_subband_cqi(feedback, subband_cqi, self._settings)
         result = self._step(feedback)
