@@ -97,12 +97,20 @@ class FixedChannel:
 
         extra = EARLY_ROUNDS // (self.record.rounds + 1)
         for _ in range(1 + extra):
-            given, log_scales = self._sample(self._evidence(), extra)
+            process, samples, log_scales = self._sample(self._evidence(), extra)
+            given = process.conditional(samples.value, samples.slope)
             self.prior.learn(given, self._history(), self.doppler, heard)
         self._rescale(log_scales.mean(1))
-        return self._estimate(given, log_scales - log_scales.mean(1, keepdim=True), refuted)
+        log_scales = log_scales - log_scales.mean(1, keepdim=True)
+        # The next report is of the round after this one's, but the beam is used later still.
+        if later := self._when_served(process):
+            self.draws = self._drawn(given, log_scales)
+            given = later.conditional(samples.value, samples.slope)
+        draws = self._drawn(given, log_scales)
+        self.draws = self.draws if later else draws
+        return self._estimate(given, draws, refuted)
 
-    def _sample(self, evidence: Evidence, extra: int) -> tuple[Conditional, Tensor]:
+    def _sample(self, evidence: Evidence, extra: int) -> tuple[Process, sampler.Chains, Tensor]:
         prior = self.prior.covariances(self._history()) / self.rows
         stiffness = evidence.stiffness(self.context.ports.size)
         process = Process(prior, evidence.beams, stiffness, self._kernel())
@@ -120,26 +128,22 @@ class FixedChannel:
         self._learn_doppler(process, samples)
         log_gains = posterior.log_gains(value)
         self.record = replace(self.record, jitter=evidence.jitter(log_gains))
-        log_scales = evidence.log_scale(log_gains)[:, 0, :, 0]
-        return process.conditional(samples.value, samples.slope), log_scales
+        return process, samples, evidence.log_scale(log_gains)[:, 0, :, 0]
 
-    def _estimate(self, given: Conditional, log_scales: Tensor, refuted: Tensor) -> Estimate:
-        means = self.likelihood.by_subband(given.means)
-        moments = self.rows * second_moments(
-            means, self.likelihood.by_subband(given.centres), given
-        )
+    def _estimate(self, given: Conditional, draws: Tensor, refuted: Tensor) -> Estimate:
+        means, centres = map(self.likelihood.by_subband, (given.means, given.centres))
+        moments = self.rows * second_moments(means, centres, given)
         shapes, traces = mixed(moments, self.log_power, self.average.weights)
         traces = traces.where(~traces.isnan(), trace(self.history))  # never heard
-
-        self.draws = self._drawn(means, given.spread, log_scales)
         covariances, subbands = shapes * traces.view(-1, 1, 1, 1), self.likelihood.subbands
-        return stated(covariances, self.draws, self.average, refuted, bool(subbands), self.site)
+        return stated(covariances, draws, self.average, refuted, bool(subbands), self.site)
 
-    def _drawn(self, means: Tensor, spread: Tensor, log_scales: Tensor) -> Tensor:
+    def _drawn(self, given: Conditional, log_scales: Tensor) -> Tensor:
         """Antithetic pairs about the end of each trajectory, each chain at its own scale."""
-        ends = means.unflatten(3, (-1, 2, self.chains))[:, :, :, -TRAJECTORIES:, 1].flatten(3, 4)
+        ends = given.means.unflatten(2, (-1, 2, self.chains))[:, :, -TRAJECTORIES:, 1]
+        ends, spread = self.likelihood.by_subband(ends.flatten(2, 3).contiguous()), given.spread
         # All hypotheses draw the same noise, which keeps it out of their comparison.
-        noise = self.context.streams.normal(1, *ends.shape[1:], dtype=means.dtype).flatten(2, 4)
+        noise = self.context.streams.normal(1, *ends.shape[1:], dtype=ends.dtype).flatten(2, 4)
         root = cholesky(spread + 1e-6 / spread.shape[1] * identity_like(spread)).mH
         noise = (noise @ root.unflatten(0, (-1, self.count))).view(ends.shape)
         noise = noise * self.likelihood.row_amplitudes
@@ -159,6 +163,9 @@ class FixedChannel:
         """A fixed channel has none."""
 
     def _kernel(self) -> Tensor | None:
+        return None
+
+    def _when_served(self, process: Process) -> Process | None:
         return None
 
     def _restart(self, changed: Tensor) -> None:
@@ -207,6 +214,12 @@ class MovingChannel(FixedChannel):
 
     def _kernel(self) -> Tensor:
         return correlation(self._phases())
+
+    def _when_served(self, process: Process) -> Process | None:
+        if not (delay := self.context.settings.delay):
+            return None
+        phases = self._phases()[:, -1:, :-1] + delay * self.doppler[:, None, None]
+        return process.towards(correlation(phases))
 
     def _learn_doppler(self, process: Process, samples: sampler.Chains) -> None:
         """A step of Fisher scoring in its log."""

@@ -4,7 +4,9 @@ The reports see only the amplitudes Y = [H(t) B_t]. The chains run on coordinate
 posterior is about white, and given Y the channel is Gaussian in closed form.
 """
 
+from copy import copy
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -74,7 +76,8 @@ class Process:
             self.width = beams.shape[2] // (kernel.shape[1] - 1)
             self.in_space = beams.mH @ (self.prior @ beams)
             covariance = self._over_rounds(kernel[:, :-1, :-1])
-            cross = (beams * self._by_amplitude(kernel[:, -1:, :-1])).mH
+            self.beams = beams
+            cross = self._cross(kernel[:, -1:, :-1])
             # A little more than rounding keeps it definite in single precision.
             covariance.diagonal(dim1=1, dim2=2).mul_(1 + 1e-4).add_(NUGGET / stiffness)
             self.root = cholesky(covariance)
@@ -86,6 +89,13 @@ class Process:
         self.settled_pull = solve_lower(self.mass, self.pull)
         self.to_beams = solve_lower(self.mass, to_beams).to(beams.dtype)
         self.from_beams = self.to_beams.mH.resolve_conj()
+
+    def towards(self, correlations: Tensor) -> Self:
+        """For a later round than the next, with those `correlations` to the rounds reported."""
+        later = copy(self)
+        later.pull = solve_lower(self.root, self._cross(correlations))
+        later.settled_pull = solve_lower(self.mass, later.pull)
+        return later
 
     def entered(self, state: Tensor, noise: Tensor) -> Tensor:
         """z from S. Amplitudes that S lacks yet are drawn from the prior, with that `noise`."""
@@ -151,6 +161,9 @@ class Process:
         slope = found - rows * trace(expected)
         information = rows * (expected * expected.mT).real.sum((1, 2))
         return slope.view(-1, self.taps).sum(1), information.view(-1, self.taps).sum(1)
+
+    def _cross(self, correlations: Tensor) -> Tensor:
+        return (self.beams * self._by_amplitude(correlations)).mH
 
     def _left_open(self, explained: Tensor) -> Tensor:
         spread = self.prior.baddbmm(self.prior @ explained, self.prior, alpha=-1)
