@@ -64,7 +64,7 @@ class Pairing:
         anything = (*MethodSettings.options(), *unknown)
         parts = (self.estimator, self.design)
         listed = (part.SETTINGS if _is_ours(part) else anything for part in parts)
-        always = {*ReportSettings.options(), *CellSettings.options()}
+        always = {*ReportSettings.options(), *CellSettings.options(), "pilot_limit"}
         return always.union(*listed)
 
     @property

@@ -149,6 +149,18 @@ class CellSettings(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
+class RadioSettings(Options):
+    SUBJECT = ArraySettings.SUBJECT
+
+    pilot_limit: str = read_by_method(
+        "none",
+        str,
+        "the radio sends any pilot, the same power from each antenna, or weights of one size",
+        choices=("none", "per-antenna", "phase-only"),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class CentreSettings(Options):
     SUBJECT = "the cutting-plane method"
 
@@ -203,7 +215,13 @@ class CutSettings(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class MethodSettings(
-    CutSettings, CentreSettings, CellSettings, SubbandSettings, ReportSettings, ArraySettings
+    CutSettings,
+    CentreSettings,
+    RadioSettings,
+    CellSettings,
+    SubbandSettings,
+    ReportSettings,
+    ArraySettings,
 ):
     """Settings that estimators and pilot designs may read. None tells them about the channel."""
 

@@ -11,6 +11,7 @@ from ccm_torch.core.linalg import orthonormalised, squared_norm, trace
 from ccm_torch.core.streams import Streams
 from ccm_torch.methods.holding import checked
 from ccm_torch.methods.noise import power_ratio
+from ccm_torch.methods.pilot_limits import within_limit
 from ccm_torch.methods.protocols import Context, Estimate, PilotDesign, Report
 from ccm_torch.methods.reader import Reading, Transmission
 from ccm_torch.methods.shared_pilots import SharedPilots
@@ -46,7 +47,7 @@ class Transmitter:
         self.design = SharedPilots(context, design) if settings.shared_pilots else design
         self.own_design, self.streams, self.mixing = design, context.streams, mixing
         self.audience = settings.users_per_pilot
-        self.designed = context.first_pilot
+        self.designed = within_limit(context.first_pilot, settings.pilot_limit)
         self.power = self.target_sinr = torch.ones_like(context.first_pilot.real[:, 0, 0])
         self.wanted = self.power  # by each user; a shared pilot gets the least
         self.in_flight = self.powers_in_flight = None  # the oldest first
@@ -75,6 +76,12 @@ class Transmitter:
         sent = self.designed * self.transmission.excess.rsqrt()[:, None, None]
         return sent[:: self.audience].repeat_interleave(self.audience, 0)
 
+    def replace_pilot(self, sent: Tensor) -> None:
+        """By what really went out. Its method gets that at the scale of its own design."""
+        power = squared_norm(sent)
+        self.designed = sent * (squared_norm(self.designed) / power).sqrt()[:, None, None]
+        self.power = power / squared_norm(self.context.first_pilot)
+
     def advance(self, estimate: Estimate, reading: Reading, predicts: bool, sent: Sent) -> Tensor:
         """Choose the next pilot and its power. Per trial, whether the design failed."""
         report, ports = reading.report, self.context.ports.size
@@ -93,10 +100,12 @@ class Transmitter:
             # The same pilot would draw a report that is unusable, or on its way. So it is mixed.
             mixed = kept @ orthonormalised(self.mixing.normal(ports, ports))
             self.designed = choose(repeats, mixed, kept)
-        self.designed = sent.get("pilot", self.designed)
+        limited = within_limit(self.designed, self.context.settings.pilot_limit)
+        self.designed = sent.get("pilot", limited)
         if self.context.settings.cqi_table:
             self._steer(estimate, reading.heard)
-        self.power = sent.get("power", self.power)
+        least = self.wanted.view(-1, self.audience).amin(1).repeat_interleave(self.audience)
+        self.power = sent.get("power", least)
         return report.received & ~usable
 
     def _steer(self, estimate: Estimate, report: Report) -> None:
@@ -122,7 +131,6 @@ class Transmitter:
         power = audible.clamp(self.target_sinr / expected, self.highest_sinr / expected)
         power = power.clamp(WEAKEST, 1.0)
         self.wanted = power.where(report.received & (power > 0), self.wanted)
-        self.power = self.wanted.view(-1, self.audience).amin(1).repeat_interleave(self.audience)
 
 
 def _shifted(queue: Tensor, newest: Tensor) -> Tensor:

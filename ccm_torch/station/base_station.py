@@ -91,7 +91,7 @@ class BaseStation:
             rank = settings.declared_rank
             self._loop = Loop(pairing, pilot, settings, rank=rank, history=history, site=site)
         self._history, self._rounds, self._warned = history, 0, set[str]()
-        self._pilots, self._powers = [pilot.numpy(force=True)], [np.ones(len(pilot))]
+        self._pilots, self._powers = ([x] for x in self._transmitted())
         self._reports: list[Feedback] = []
         self._first_cqis = np.zeros(0)
 
@@ -125,7 +125,14 @@ class BaseStation:
         return StationEstimate(estimate, self._export, subbands) if estimate else None
 
     def update(
-        self, pmi: Any, cqi: Any, received: Any = None, *, ri: Any = None, subband_cqi: Any = None
+        self,
+        pmi: Any,
+        cqi: Any,
+        received: Any = None,
+        *,
+        ri: Any = None,
+        subband_cqi: Any = None,
+        sent: Any = None,
     ) -> StationEstimate:
         """Take this round's reports, one per user.
 
@@ -137,6 +144,7 @@ class BaseStation:
 
         With `subbands`, `pmi` is ([users,] subbands), of one i1. `subband_cqi` has that shape too:
         2-bit offsets with `cqi_table`, and else gains. `cqi` stays wideband.
+        `sent` is the pilot that really went out in this round, at its power, if not `pilot`.
         Bad input raises `InputError` and changes nothing.
         """
         if not self._forgets:
@@ -155,22 +163,30 @@ class BaseStation:
             )
         if self._subbands:
             feedback = inputs.with_subband_cqi(feedback, subband_cqi, self._settings)
+        if sent is not None:
+            self._loop.transmitter.replace_pilot(inputs.sent_pilots(sent, self._loop.context))
         result = self._step(feedback)
         statuses = np.asarray(torch.as_tensor(result.status).cpu())
         self._caution(feedback, statuses)
         return result
 
     def _step(self, feedback: Feedback, **sent: Tensor) -> StationEstimate:
-        transmitter = self._loop.transmitter
+        if not self._forgets:
+            self._pilots[-1], self._powers[-1] = self._transmitted()
         with single_thread(), torch.inference_mode(False):
             estimate = self._loop.step(feedback.on(self._device), **sent)
             result = StationEstimate(estimate, self._export, self._settings.subbands)
         self._rounds += 1
         if not self._forgets:
             self._reports.append(feedback)
-            self._pilots.append(transmitter.designed.numpy(force=True))
-            self._powers.append(transmitter.power.numpy(force=True))
+            pilot, power = self._transmitted()
+            self._pilots.append(pilot)
+            self._powers.append(power)
         return result
+
+    def _transmitted(self) -> tuple[Array, Array]:
+        transmitter = self._loop.transmitter
+        return transmitter.designed.numpy(force=True), transmitter.power.numpy(force=True)
 
     def precoder(self, data_snr_db: float = 20.0, kind: str = "rzf") -> Any:
         """Unit columns that serve a cell's users at once: ([cells,] [subbands,] antennas, users).
@@ -213,6 +229,7 @@ class BaseStation:
             rounds=self._rounds,
             site=asdict(self._loop.context.site),
             state=self._loop.state(),
+            first_pilot=self._loop.context.first_pilot.numpy(force=True),
         ).write(Path(path))
 
     @classmethod
@@ -262,8 +279,9 @@ class BaseStation:
         station, past = cls.__new__(cls), saved.historical_covariance
         station._method, station._settings = method, MethodSettings.from_mapping(saved.settings)
         station._batched, station._as_numpy, station._device = saved.batched, saved.as_numpy, device
+        first = saved.pilots[0] if saved.first_pilot is None else saved.first_pilot
         station._start(
-            inputs.matrices("first_pilot", saved.pilots[0], None, device),
+            inputs.matrices("first_pilot", first, None, device),
             None if past is None else inputs.matrices("historical_covariance", past, None, device),
             Site.of(migrations.without_retired_keys(saved.site or {}, "")[0]),
         )
@@ -272,6 +290,9 @@ class BaseStation:
     def _replay(self, saved: SavedState, **known: Array) -> Self:
         sent = {name: torch.tensor(x).to(self._device) for name, x in known.items()}
         sent["pilot"] = torch.tensor(saved.pilots).to(self._device)
+        transmitter = self._loop.transmitter
+        transmitter.designed = sent["pilot"][0]
+        transmitter.power = sent["power"][0] if "power" in sent else transmitter.power
         for done, report in enumerate(saved.reports, 1):
             self._step(report, **{name: values[done] for name, values in sent.items()})
         return self

@@ -55,12 +55,27 @@ def first_pilots(
     value: Any, users: int | None, settings: MethodSettings, device: torch.device
 ) -> Tensor:
     pilots = matrices("first_pilot", value, users, device)
-    _refuse(~pilots.flatten(1).any(1).numpy(force=True), "first_pilot is all zero")
     settings.check_cells(*pilots.shape[:2])
+    return _sendable("first_pilot", pilots, settings)
+
+
+def sent_pilots(value: Any, context: Context) -> Tensor:
+    like = context.first_pilot
+    pilots = matrices("sent", value, len(like), like.device)
+    if pilots.shape != like.shape:
+        raise InputError(
+            f"sent must have {like.shape[1]} antennas and {like.shape[2]} ports, as the pilot has, "
+            f"not the shape {tuple(pilots.shape[1:])}"
+        )
+    return _sendable("sent", pilots, context.settings)
+
+
+def _sendable(name: str, pilots: Tensor, settings: MethodSettings) -> Tensor:
+    _refuse(~pilots.flatten(1).any(1).numpy(force=True), f"{name} is all zero")
     if settings.shared_pilots:
         cells = pilots.unflatten(0, (-1, settings.cell_users or 1))
         if not (cells == cells[:, :1]).all():
-            raise InputError("with shared_pilots, the users of a cell need the same first_pilot")
+            raise InputError(f"with shared_pilots, the users of a cell need the same {name}")
     return pilots
 
 

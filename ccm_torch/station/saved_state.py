@@ -43,6 +43,7 @@ class SavedState:
     state: dict[str, Tensor] = field(default_factory=dict)
     subband_pmi: Array | None = None  # (rounds, users, subbands)
     subband_cqi: Array | None = None
+    first_pilot: Array | None = None  # as given; up to format 3 that is what went out
 
     @property
     def reports(self) -> list[Feedback]:

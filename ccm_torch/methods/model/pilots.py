@@ -56,6 +56,8 @@ class ReferencePilots:
             x * trace(x.mH @ power @ x).rsqrt()[:, None, None] for x in (reference, probes)
         )
         boost = SUBBAND_BOOST if by_subband else self.boost / count**0.5
+        if self.settings.pilot_limit == "phase-only":  # no port can be off
+            return torch.cat([boost * reference.expand(-1, -1, ports - count), probes], 2)
         return torch.cat([pad(boost * reference, (0, ports - 1 - count)), probes], 2)
 
 
