@@ -36,24 +36,28 @@ class HandsetParts:
         """No more layers than antennas."""
         return range(1, min(len(self.books), measured.shape[2]) + 1)
 
-    def cqi_index(self, rate_per_layer: Tensor) -> Tensor:
+    def cqi_index(self, rate_per_layer: Tensor, jitter: Tensor | float) -> Tensor:
         assert self.thresholds is not None
-        return (rate_per_layer.expm1()[..., None] >= self.thresholds).sum(-1).double()
+        sinr = (rate_per_layer.expm1().movedim(0, -1) * jitter).movedim(-1, 0)
+        return (sinr[..., None] >= self.thresholds).sum(-1).double()
 
 
 class Handset(HandsetParts):
-    def report(self, measured: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def report(
+        self, measured: Tensor, jitter: Tensor | float = 1.0
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """PMI, CQI and rank, from its estimate of HQ: (trials, subcarriers, antennas, ports).
 
         The CQI is the index for the SINR exp(rate / rank) − 1, or without a table the gain ‖HQW‖².
+        Interference multiplies that by `jitter`.
         """
         choices = [self._best(measured, self.books[rank - 1]) for rank in self.ranks(measured)]
         rates, indices, gains = (torch.stack(part, 1) for part in zip(*choices, strict=True))
         rate, chosen = rates.max(1, keepdim=True)
         pmi, rank = indices.gather(1, chosen)[:, 0], chosen[:, 0] + 1
         if self.thresholds is None:
-            return pmi, gains.gather(1, chosen)[:, 0], rank
-        return pmi, self.cqi_index(rate[:, 0] / rank), rank
+            return pmi, gains.gather(1, chosen)[:, 0] * jitter, rank
+        return pmi, self.cqi_index(rate[:, 0] / rank, jitter), rank
 
     def _best(self, measured: Tensor, book: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         total = reduce(torch.add, (x.sum(1) for x in summed_rates(measured, book, self.snr)))

@@ -80,7 +80,7 @@ class SubbandHandset(HandsetParts):
         self.subbands = subbands
         self.i2_counts = [pmi_ranges(ports, rank + 1, mode)[3] for rank in range(max_rank)]
 
-    def report(self, measured: Tensor) -> Feedback:
+    def report(self, measured: Tensor, jitter: Tensor | float = 1.0) -> Feedback:
         """From its estimate of HQ: (trials, subcarriers, antennas, ports).
 
         Without a table the CQIs are the mean gains of the reported precoders.
@@ -90,10 +90,11 @@ class SubbandHandset(HandsetParts):
         pmi, rates, gains = (torch.stack(part, 1) for part in zip(*choices, strict=True))
         chosen = rates.sum(2, keepdim=True).argmax(1, keepdim=True)
         pmi, rates, gains = (x.take_along_dim(chosen, 1)[:, 0] for x in (pmi, rates, gains))
+        gains = (gains.T * jitter).T
         cqi, by_subband, ri = gains.mean(1), gains @ means.T, chosen[:, 0, 0] + 1
         if self.thresholds is not None:
-            cqi = self.cqi_index(rates.mean(1) / ri)
-            offsets = self.cqi_index(rates @ means.T / ri[:, None]) - cqi[:, None]
+            cqi = self.cqi_index(rates.mean(1) / ri, jitter)
+            offsets = self.cqi_index(rates @ means.T / ri[:, None], jitter) - cqi[:, None]
             by_subband = offsets.clamp_max(2).masked_fill(offsets < 0, BELOW)
         top = len(choices)
         return Feedback(pmi[:, 0], cqi, ri > 0, ri if top > 1 else None, top, pmi, by_subband)

@@ -27,7 +27,7 @@ def settings_read(method: str, settings: TrialSettings) -> set[str]:
     if method in BENCHMARKS:
         return set(BENCHMARKS[method])
     pairing = resolve_method(method)
-    read = {"ports", "cqi_offset_db", "save_estimates", "save_log"}
+    read = {"ports", "cqi_offset_db", "cqi_jitter_db", "save_estimates", "save_log"}
     if pairing.history_use in ("any", "prior") or _bounds_by_history(pairing, settings):
         read |= HistorySettings.options().keys()
     if settings.changed().keys() & ReportSettings.options():

@@ -90,6 +90,14 @@ class TrialSettings(HistorySettings, MethodSettings):
         subject=ReportSettings.SUBJECT,
         needs=("cqi_table",),
     )
+    cqi_jitter_db: float = read_by_method(
+        0.0,
+        float,
+        "standard deviation of a fresh error on each round's CQIs, of which no method is told",
+        low=0,
+        high=20,
+        subject=ReportSettings.SUBJECT,
+    )
     precoder: str = option(
         "rzf",
         str,

@@ -13,22 +13,46 @@ from ccm_torch.nr.feedback import Feedback
 from ccm_torch.nr.handset import Handset
 from ccm_torch.nr.subbands import SubbandHandset
 from ccm_torch.nr.type1 import codewords, pmi_ranges
-from ccm_torch.nr.ue import UserEquipment, rounded
+from ccm_torch.nr.ue import TimeFilter, rounded, strongest_codeword, with_errors
 from ccm_torch.simulation.scenario import Scenario
+from ccm_torch.simulation.settings import TrialSettings
 from ccm_torch.simulation.truth import Truth
+
+
+class Receiver:
+    """What a UE makes of a pilot, before it picks a codeword."""
+
+    def __init__(self, settings: TrialSettings, trials: range, trace: Tensor) -> None:
+        """`trace` is the mean of tr C that the channels are scaled to."""
+        self.settings, self.trace, self.filter = settings, trace, TimeFilter(settings.ue_averaging)
+        self.noise, self.interference = (
+            Streams(settings.seed, name, trials, trace.device) for name in ("ue", "interference")
+        )
+
+    def measure(self, responses: Tensor, pilot: Tensor) -> Tensor:
+        """HQ with its errors, filtered over time: (trials, subcarriers, rows, ports)."""
+        bands, errors = responses.shape[1], (self.settings.ceq_db, self.settings.snr_db)
+        rows = responses.flatten(1, 2) * bands**-0.5 * self.trace.sqrt()[:, None, None]
+        measured = with_errors(rows, pilot, self.noise, *errors, self.trace)
+        return self.filter(measured.unflatten(1, (bands, -1)) * bands**0.5)
+
+    def jitter(self) -> Tensor | float:
+        """The factor on this round's CQIs."""
+        if not (spread := self.settings.cqi_jitter_db):
+            return 1.0
+        return 10 ** (spread / 10 * 2**0.5 * self.interference.normal(1).real[:, 0])
 
 
 class Users:
     def __init__(self, scenario: Scenario, trials: range, trace: Tensor) -> None:
-        """`trace` is the mean of tr C that the channels are scaled to."""
         settings, device = scenario.settings, trace.device
-        self.settings, self.trace, self.amplitude = settings, trace, trace.sqrt()[:, None, None]
-        self.streams = Streams(settings.seed, "ue", trials, device)
+        self.settings, self.trace = settings, trace
+        self.receiver = Receiver(settings, trials, trace)
         self.codebook = codewords(scenario.ports).to(device)
         self.handset: Handset | SubbandHandset | None = None
         self.under_way: deque[Feedback] = deque()
         build: dict[str, Any] = {
-            "max_rank": settings.max_rank or 1,
+            "max_rank": min(settings.max_rank or 1, settings.ue_antennas or 1),
             "mode": settings.codebook_mode,
             "snr": 10 ** (settings.data_snr_db / 10),
             "table": settings.cqi_table,
@@ -46,26 +70,20 @@ class Users:
         return self.under_way.popleft() if on_time else newest.lost()
 
     def _answer(self, truth: Truth, pilot: Tensor) -> Feedback:
-        everyone = self.trace > 0
+        everyone, step, jitter = self.trace > 0, self.settings.cqi_step_db, self.receiver.jitter()
         if self.handset is None:
-            return Feedback(*self._equipment(truth.channel).report(pilot), everyone)
-        bands = truth.responses.shape[1]
-        rows = truth.responses.flatten(1, 2) * bands**-0.5
-        measured = self._equipment(rows).measure(pilot).unflatten(1, (bands, -1)) * bands**0.5
+            measured = self.receiver.measure(truth.channel[:, None], pilot)[:, 0]
+            pmi, cqi = strongest_codeword(measured, self.codebook)
+            return Feedback(pmi, rounded(cqi * jitter, step), everyone)
+        measured = self.receiver.measure(truth.responses, pilot)
         if isinstance(self.handset, SubbandHandset):
-            sent, step = self.handset.report(measured), self.settings.cqi_step_db
+            sent = self.handset.report(measured, jitter)
             assert sent.subband_cqi is not None
             return replace(
                 sent, cqi=rounded(sent.cqi, step), subband_cqi=rounded(sent.subband_cqi, step)
             )
-        pmi, cqi, ri = self.handset.report(measured)
-        cqi, max_rank = rounded(cqi, self.settings.cqi_step_db), len(self.handset.books)
-        ranks = ri if max_rank > 1 else None
-        return Feedback(pmi, cqi, everyone, ranks, min(max_rank, truth.ue_antennas))
-
-    def _equipment(self, rows: Tensor) -> UserEquipment:
-        noise = (self.settings.ceq_db, self.settings.snr_db, self.settings.cqi_step_db)
-        return UserEquipment(rows * self.amplitude, self.codebook, self.streams, *noise, self.trace)
+        (pmi, cqi, ri), max_rank = self.handset.report(measured, jitter), len(self.handset.books)
+        return Feedback(pmi, rounded(cqi, step), everyone, ri if max_rank > 1 else None, max_rank)
 
 
 def logged(scenario: Scenario, pilot: Tensor, sent: Feedback) -> dict[str, Tensor]:
