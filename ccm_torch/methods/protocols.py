@@ -169,6 +169,7 @@ class Abilities:
     adapts_pilots: bool = True  # a design's pilots depend on the estimate
     takes_subbands: bool = False  # else its UEs report on the whole band
     takes_subband_ranks: bool = False  # else subband reports of rank 2 and up are skipped
+    models_averaging: bool = False  # else `ue_averaging` gets a warning
 
     @classmethod
     def of(cls, part: object) -> Self:

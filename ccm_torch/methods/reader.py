@@ -29,10 +29,11 @@ class Transmission:
 
     @classmethod
     def as_logged(cls, pilot: Tensor, context: Context) -> Self:
-        """Gains may be logged with their pilot at any scale. An index holds only as it was sent."""
+        """Gains may be logged with their pilot at any scale; an index or an average, as sent."""
         power = squared_norm(pilot) / squared_norm(context.first_pilot)
-        ones = torch.ones_like(power)
-        return cls(pilot, power.where(power > 0, 1.0) if context.settings.cqi_table else ones, ones)
+        ones, settings = torch.ones_like(power), context.settings
+        as_sent = settings.cqi_table or settings.ue_averaging
+        return cls(pilot, power.where(power > 0, 1.0) if as_sent else ones, ones)
 
 
 @dataclass(frozen=True)

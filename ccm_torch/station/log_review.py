@@ -8,7 +8,7 @@ import torch
 
 from ccm_torch.core.status import Status
 from ccm_torch.files.containers.arrays import Array
-from ccm_torch.methods.model.estimator import WINDOW
+from ccm_torch.methods.model.record import WINDOW
 from ccm_torch.methods.names import resolve_method
 from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Abilities

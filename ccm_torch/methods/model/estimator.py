@@ -1,5 +1,6 @@
 """A round: score the report, sample the channel under each hypothesis, and take the mean."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -22,14 +23,13 @@ from ccm_torch.methods.model.process import (
     correlation_slope,
     times,
 )
-from ccm_torch.methods.model.record import Record
+from ccm_torch.methods.model.record import WINDOW, Record
 from ccm_torch.methods.model.score import score
 from ccm_torch.methods.protocols import Context, Estimate, Report
 from ccm_torch.methods.site import Calibration
 
 TRAJECTORIES = 3  # a round, after one that phases the report in
 EARLY_ROUNDS = 6  # the first reports change the most, so round t gets this many / (t + 1) more goes
-WINDOW = 12  # rounds; a walker's channel decorrelates in about as many
 UNKNOWN_ROWS = 4  # of H, where the rank of C is not known; a band has few strong directions
 DOPPLER_STEP = 0.3  # the most that its log moves in a round, since the windows overlap
 
@@ -44,7 +44,7 @@ class FixedChannel:
     SETTINGS = ("chains", "best_sector", "site")
     PRESET = "posterior"
     HYPOTHESES: tuple[hypotheses.Hypothesis, ...] = hypotheses.FIXED
-    takes_higher_ranks = takes_subbands = takes_subband_ranks = True
+    takes_higher_ranks = takes_subbands = takes_subband_ranks = models_averaging = True
     history_use = "prior"
 
     def __init__(self, context: Context) -> None:
@@ -84,7 +84,7 @@ class FixedChannel:
 
     def absorb(self, newest: Record) -> Estimate:
         received, newest = newest.received[:, 0], newest.repeated(self.count)
-        self._join(newest)
+        self._join(self._with_intake(newest))
         heard = newest.received[:, 0]
         self.log_power = newest.log_cqi[:, 0].where(heard & self.log_power.isnan(), self.log_power)
         scores, excess = score(self.likelihood, self._evidence(), self.draws, self.average.weights)
@@ -155,6 +155,15 @@ class FixedChannel:
 
     def _history(self) -> Tensor:
         return torch.mul(self.history.repeat_interleave(self.count, 0), self.takes_history)
+
+    def _with_intake(self, newest: Record) -> Record:
+        """A UE's filter starts from its first pilot, and takes in those whose reports are lost."""
+        if newest.intake is None:
+            return newest
+        sent = self.record.rounds + 1 - self.context.settings.delay
+        intake = newest.intake if sent > 1 else torch.full_like(newest.intake, float(sent == 1))
+        usual = self.log_power[:, None] - math.log(self.context.ports.size)
+        return replace(newest, intake=intake, log_cqi=newest.log_cqi.where(newest.received, usual))
 
     def _join(self, newest: Record) -> None:
         self.record = self.record.joined(newest)

@@ -6,6 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ccm_torch.methods.model.averaging import Averaging
 from ccm_torch.methods.model.record import LEAKAGE, Record
 from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Context
@@ -34,12 +35,17 @@ class Evidence:
     shrinkage: Tensor  # taking this much of the level off each misfit allows for the jitter
     anchor: Tensor  # each CQI's share in the common scale
     limits: tuple[Tensor, Tensor]  # of its misfit, which an open end cuts off at zero
+    averaging: Averaging | None
 
     @classmethod
     def of(cls, record: Record, log_power: Tensor, context: Context, rows: int) -> Self:
         """`log_power` is that of the channel, tr C. Its `rows` average the noise."""
         subbands, error = context.settings.reported_subbands, power_ratio(context.settings.ceq_db)
-        scale = (log_power[:, None] - record.log_cqi).exp().float().where(record.received, 0.0)
+        scale, averaging = (log_power[:, None] - record.log_cqi).exp().float(), None
+        if kept := context.settings.ue_averaging:
+            averaging = Averaging.of(record, scale := scale.nan_to_num(0), kept)
+        else:
+            scale = scale.where(record.received, 0.0)
         low, high, closed = (x.mT[:, :, None] for x in (record.low, record.high, record.closed))
         received, floor = record.received[:, None, None], (record.noise * scale)[:, None, None]
         middle = ((low + high) / 2).where(closed, low.where(high.isinf(), high)).nan_to_num(0, 0, 0)
@@ -49,6 +55,9 @@ class Evidence:
         noise = (noise + leakage / (gain + leakage)) / rows
         noise[:, 0] /= subbands or 1
         variance = (CQI_SPREAD / SHARPNESS) ** 2 + noise
+        if averaging:
+            tail = averaging.tail[:, None, None]
+            floor, variance = floor + tail * gain[:, bool(subbands) :], variance + tail.square()
         weight = received / (variance + (high - low).where(closed, 0.0).square() / 12)
         sharpness = received * CQI_SPREAD * variance[:, bool(subbands) :].rsqrt()
         free = torch.full_like(middle, torch.inf)
@@ -69,6 +78,7 @@ class Evidence:
             1 - kept.sqrt(),
             _shares(telling * kept, (1, 3)),
             (-free.masked_fill(low.isinf(), 0), free.masked_fill(high.isinf(), 0)),
+            averaging,
         )
 
     @property

@@ -50,11 +50,11 @@ class Likelihood:
         """In place, so that each PMI is the first codeword. Each subband becomes a *case*."""
         return (subbands.mul_(_turns(record)) if self.subbands else subbands).flatten(0, 1)
 
-    def shortlists(self, amplitudes: Tensor, record: Record) -> Shortlists:
+    def shortlists(self, amplitudes: Tensor, evidence: Evidence) -> Shortlists:
         if self.subbands:
-            return Shortlists.of_co_phases(record)
+            return Shortlists.of_co_phases(evidence.record)
         return Shortlists.strongest(
-            self.context.catalogue, record, self.by_subband(amplitudes)[:, 0]
+            self.context.catalogue, evidence.record, self._heard(amplitudes, evidence)[:, 0]
         )
 
     def fit(
@@ -63,8 +63,8 @@ class Likelihood:
         """Reports of rank 2 and up need their `lists`."""
         record, sharpness = evidence.record, evidence.sharpness.flatten(0, 1)
         cases, floor = evidence.sharpness.shape[:2], evidence.floor.flatten(0, 1)
-        measured = self.turned(self.by_subband(amplitudes), record)
-        single = BeamFit(self.rivals, measured, record.width, floor)
+        measured = self.turned(self._heard(amplitudes, evidence), record)
+        single = BeamFit(self.rivals, measured, record.compared, floor)
         gains = single.gains
         if lists:
             layered, higher = LayerFit(lists, measured), lists.ranks.view_as(sharpness) > 1
@@ -84,13 +84,18 @@ class Likelihood:
         else:
             of_pmis, slope = single.terms(sharpness, pull, with_energy)
         slope, energy = slope.unflatten(0, cases), None
+        slope = slope.mul_(_turns(record).conj()) if self.subbands else slope
+        slope = evidence.averaging.adjoint(slope) if evidence.averaging else slope
         as_reals(slope).mul_(self.row_amplitudes)
-        if self.subbands:
-            slope = self.to_taps @ slope.mul_(_turns(record).conj()).flatten(2)
+        slope = self.to_taps @ slope.flatten(2) if self.subbands else slope
         if of_pmis is not None:
             of_cqis = (misfit.square() * evidence.weight).sum((1, 3)) / 2
             energy = of_pmis.unflatten(0, cases).sum((1, 3)) + of_cqis
         return Fit(energy, slope.view_as(amplitudes), log_gains)
+
+    def _heard(self, amplitudes: Tensor, evidence: Evidence) -> Tensor:
+        subbands = self.by_subband(amplitudes)
+        return evidence.averaging(subbands) if evidence.averaging else subbands
 
     def log_gains(self, gains: Tensor, record: Record) -> tuple[Tensor, Tensor | None]:
         """Of the band and of each subband, and the slope of the former in the latter.

@@ -36,9 +36,7 @@ class Posterior:
         if self.evidence.record.max_rank == 1:
             return self
         amplitudes = self.process.amplitudes(value)
-        return replace(
-            self, shortlists=self.likelihood.shortlists(amplitudes, self.evidence.record)
-        )
+        return replace(self, shortlists=self.likelihood.shortlists(amplitudes, self.evidence))
 
     def log_gains(self, value: Tensor) -> Tensor:
         amplitudes = self.process.amplitudes(value)

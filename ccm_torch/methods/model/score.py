@@ -22,11 +22,15 @@ def score(
     Also the log of the wideband gain that they predict, over the reported one.
     """
     record, cases = evidence.record.at(slice(None), slice(-1, None)), evidence.sharpness.shape[:2]
-    beams = record.beams[:, 0].mT * evidence.scale[:, -1:, None]
-    measured = likelihood.turned((draws.flatten(1, 3) @ beams).view(*draws.shape[:4], -1), record)
+    # The draws stand in for the channel of the few earlier rounds that a UE averages over.
+    lags = evidence.averaging.lags if evidence.averaging else 1
+    beams = evidence.record.beams[:, -lags:] * evidence.scale[:, -lags:, None, None]
+    measured = (draws.flatten(1, 3) @ beams.flatten(1, 2).mT).view(*draws.shape[:4], -1)
+    measured = evidence.averaging.newest()(measured) if evidence.averaging else measured
+    measured = likelihood.turned(measured, record)
     sharpness, floor = (x[..., -1].flatten(0, 1) for x in (evidence.sharpness, evidence.floor))
 
-    single = BeamFit(likelihood.rivals, measured, record.width, floor[..., None])
+    single = BeamFit(likelihood.rivals, measured, record.compared, floor[..., None])
     leads = single.leads[..., 0]
     gains = single.gains[..., 0] + leads.amax(0)
     nats = _of_pmi(leads / gains, likelihood.rivals.log_counts, sharpness)

@@ -65,7 +65,7 @@ def test_the_true_channel_meets_every_exact_cqi_at_any_scale(monkeypatch, subban
     rig, evidence, amplitudes = played(subbands, ranks, snr=1e6)
     likelihood, record = rig.loop.estimator.likelihood, evidence.record
     assert record.ri.max() >= min(ranks, 3)
-    lists = likelihood.shortlists(amplitudes, record) if ranks > 1 else None
+    lists = likelihood.shortlists(amplitudes, evidence) if ranks > 1 else None
     one, other = (likelihood.fit(scale * amplitudes, evidence, lists, True) for scale in (1, 3j))
     assert evidence.misfit(one.log_gains)[0].abs().max() < 1e-3
     torch.testing.assert_close(one.energy, other.energy, rtol=1e-3, atol=1e-2)
@@ -130,7 +130,7 @@ def test_four_beams_give_the_rates_of_a_subbands_two_co_phases(ranks):
     likelihood, record = estimator.likelihood, estimator.record
     rows = channel.to(torch.complex64).repeat_interleave(estimator.count, 0)[:, :, :, None]
     amplitudes = likelihood.turned(rows @ record.beams.mT[:, :, None], record)
-    found = LayerFit(likelihood.shortlists(amplitudes, record), amplitudes)
+    found = LayerFit(likelihood.shortlists(amplitudes, estimator._evidence()), amplitudes)
     leads = (found.relative_leads / found.per_nat)[:, 0, 1].view(3, -1, 5)[:, 0]
     for trial, rank in enumerate(sent.ri.tolist()):
         book, pmi = rig.handset.books[rank - 1], sent.subband_pmi[trial]
