@@ -1,21 +1,15 @@
-"""TR 38.901 channels from Sionna, whose global state is fenced in here."""
+"""TR 38.901 channels from Sionna."""
 
-import importlib
 import math
-import os
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
-from unittest.mock import patch
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from ccm_torch.core.devices import single_thread, usable_gpus
-from ccm_torch.core.imports import IN_WORKER, hurried
+from ccm_torch.core.devices import single_thread
+from ccm_torch.core.sionna_fence import fenced
 from ccm_torch.nr.panel import Panel
 
 SUBCARRIERS = 48  # across a wideband channel
@@ -44,7 +38,7 @@ class Drop:
 
     def __init__(self, link: Link, count: int, seed: int) -> None:
         self.link, self.seed = link, seed
-        with _fenced(seed), single_thread():
+        with fenced(seed), single_thread():
             model, self._sampler, arguments = _model(link, count)
             # Sionna draws new rays in every call and always starts at time 0. To go on in time
             # with the same rays, keep what its step 11 was given.
@@ -94,37 +88,6 @@ class Drop:
         phases = torch.exp(-2j * math.pi * delays[..., None].double() * offsets)
         gains = gains[:, :, : self.link.ue_antennas].to(torch.complex128)
         return torch.einsum("tpuas,tpf->stfua", gains, phases).contiguous()
-
-
-@cache
-def _sionna() -> Any:
-    """Sionna marks some receivers for torch's compiler, and loading that doubles its import.
-
-    The channel models use none of them, so in a worker those marks are left off.
-    """
-    with hurried(), ExitStack() as patches:
-        if IN_WORKER in os.environ:
-            patches.enter_context(patch("torch.compile", _unmarked))
-            patches.enter_context(patch("torch.compiler.disable", _unmarked))
-        return importlib.import_module("sionna.phy")
-
-
-def _unmarked(function: Any = None, **options: Any) -> Any:
-    return function or _unmarked
-
-
-@contextmanager
-def _fenced(seed: int) -> Iterator[None]:
-    """Importing or seeding Sionna reseeds torch's global generators."""
-    with torch.random.fork_rng(devices=range(usable_gpus())):
-        config = _sionna().config
-        # Sionna offers no public way to put its generators back where they were.
-        saved = dict(vars(config))
-        try:
-            config.device, config.precision, config.seed = "cpu", "single", seed
-            yield
-        finally:
-            vars(config).update(saved)
 
 
 def _model(link: Link, count: int) -> tuple[Any, Any, tuple[int, ...]]:
