@@ -82,12 +82,14 @@ def show_results(results: Results) -> None:
     }
     cells = any(row["sum_rate"] is not None for row in last.values())
     subbands = any(row["sgcs"] is not None for row in last.values())
+    sent = any(row["throughput"] is not None for row in last.values())
     if last:
         show_table(
             "Last round; outcomes count the trials that met them in any round",
             ["method", "round", "trials", "RMSE dB", "NMSE dB", "precision"]
             + ["subband precision", "SGCS"] * subbands
             + ["sum rate", "pilot ports", "bits"] * cells
+            + ["throughput"] * sent
             + [kind.name.lower() for kind in outcomes],
             (
                 [label, row["round"], row["trials"]]
@@ -95,6 +97,7 @@ def show_results(results: Results) -> None:
                 + [_number(row["beam_precision"], 4)]
                 + [_number(row[name], 4) for name in SUBBAND_METRICS] * subbands
                 + [_number(row["sum_rate"], 2), row["pilot_ports"], row["feedback_bits"]] * cells
+                + [_number(row["throughput"], 2)] * sent
                 + counts.get(label, [])
                 for label, row in last.items()
             ),

@@ -67,14 +67,18 @@ class EnhancedReport(Batch):
         return _delay(self.taps, subbands).mT @ coefficients.mT
 
 
-def etype2_report(targets: Tensor, panel: Panel, combination: int) -> EnhancedReport:
+def etype2_report(
+    targets: Tensor, panel: Panel, combination: int, layers: Tensor | None = None
+) -> EnhancedReport:
     """For each subband's unit eigenvector, (trials, subbands, antennas).
 
     Their phases are free. It tries several, and aligns them anew on what it has quantised.
+    The beams are chosen for the eigenvectors of all `layers`, if there are several.
     """
     subbands, sizes = targets.shape[1], Sizes.of(combination, targets.shape[1])
     halves, bases = targets.unflatten(2, (2, -1)), orthogonal_bases(panel).to(targets.device)
-    strongest = abs2(torch.einsum("tspn,rbn->trbsp", halves, bases.conj())).sum((3, 4))
+    every = halves if layers is None else layers.unflatten(2, (2, -1))
+    strongest = abs2(torch.einsum("tspn,rbn->trbsp", every, bases.conj())).sum((3, 4))
     powers, beams = strongest.topk(sizes.beams)
     rotation = powers.sum(2).argmax(1)
     beams = beams.take_along_dim(rotation[:, None, None], 1)[:, 0]

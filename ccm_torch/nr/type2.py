@@ -15,10 +15,15 @@ SUBBAND_AMPLITUDES = (math.sqrt(0.5), 1.0)
 FINE_COEFFICIENTS = {2: 4, 3: 4, 4: 6}
 
 
-def type2_beam(target: Tensor, panel: Panel, beams: int) -> Tensor:
-    """The unit-norm precoder with L = `beams` fitted to `target`, both (trials, antennas)."""
+def type2_beam(target: Tensor, panel: Panel, beams: int, layers: Tensor | None = None) -> Tensor:
+    """The unit-norm precoder with L = `beams` fitted to `target`, both (trials, antennas).
+
+    The beams are chosen for all `layers`, (trials, layers, antennas), if there are several.
+    """
     halves = target.unflatten(1, (2, -1))
-    basis = _strongest_beams(halves, panel, beams)
+    basis = _strongest_beams(
+        halves if layers is None else layers.reshape(len(target), -1, panel.size // 2), panel, beams
+    )
     coefficients = _quantise((halves @ basis.mH).flatten(1), FINE_COEFFICIENTS[beams])
     precoder = (coefficients.unflatten(1, (2, -1)) @ basis).flatten(1)
     return torch.nn.functional.normalize(precoder)

@@ -24,6 +24,7 @@ AXIS_LABELS = {
     "subband_precision": "Subband precision",
     "sgcs": "SGCS",
     "sum_rate": "Sum rate (bit/s/Hz per cell)",
+    "throughput": "Throughput (bit/s/Hz)",
     "speed_kmh": "Speed (km/h)",
     "cell_users": "Users in the cell",
     "round": "Feedback round",

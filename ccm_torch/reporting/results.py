@@ -14,7 +14,7 @@ from ccm_torch.execution.blocks import gaps
 from ccm_torch.execution.folder import Notify, ResultFolder, pop_revision
 from ccm_torch.execution.manifest import CurveRecord, Manifest, Plot
 from ccm_torch.files.containers.arrays import Array
-from ccm_torch.reporting.statistics import ALL_METRICS, Row, stopping_row, summary_rows
+from ccm_torch.reporting.statistics import ALL_METRICS, RATES, Row, stopping_row, summary_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,7 +54,7 @@ class Results:
                 yield (
                     f"in {moved} trials of {label} "
                     "the reports say that the channel has moved, and the bound is withdrawn"
-                    + "; try tracker"
+                    + "; if the users move, try tracker"
                     * ("long_term_nmse" not in arrays)
                 )
             if skipped := (status == Status.SKIPPED).sum():
@@ -74,7 +74,7 @@ class Results:
 
         shown = [
             name
-            for name in ("beam_precision", "subband_precision", "sum_rate")
+            for name in ("beam_precision", "subband_precision", *RATES)
             if any(row[name] for row in self.summary)
         ]
         for name in set(metrics) - {*ALL_METRICS}:

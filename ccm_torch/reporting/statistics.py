@@ -11,8 +11,9 @@ from ccm_torch.execution.manifest import CurveRecord
 from ccm_torch.files.containers.arrays import Array
 
 METRICS = ("rmse_db", "beam_precision", "nmse_db")
+RATES = ("sum_rate", "throughput")  # of a whole cell, where there are cells
 SUBBAND_METRICS = ("subband_precision", "sgcs")
-ALL_METRICS = (*METRICS, "sum_rate", *SUBBAND_METRICS)
+ALL_METRICS = (*METRICS, "sum_rate", *SUBBAND_METRICS, "throughput")
 OUTCOMES = (
     Status.SOLVED,
     Status.RELAXED,
@@ -30,6 +31,7 @@ SUMMARY_COLUMNS = (
     *("sum_rate", "sum_rate_low", "sum_rate_high", "pilot_ports"),
     *(metric + end for metric in SUBBAND_METRICS for end in ("", "_low", "_high")),
     *("cells", "bound_withdrawn"),
+    *("throughput", "throughput_low", "throughput_high"),
 )
 
 Row = dict[str, Any]
@@ -46,7 +48,7 @@ def mean_interval(values: Array) -> Array:
 
 def score_interval(name: str, values: Array) -> Array:
     """No end lies outside what a precision or a rate can be."""
-    return mean_interval(values).clip(0, None if name == "sum_rate" else 1)
+    return mean_interval(values).clip(0, None if name in RATES else 1)
 
 
 def bound_shares(precision: Array, bound: Array) -> dict[str, Array]:
@@ -65,8 +67,8 @@ def summary_rows(curve: CurveRecord, arrays: Mapping[str, Array]) -> list[Row]:
     for name in arrays.keys() & {"rmse", "nmse"}:
         linear = mean_interval(arrays[name])
         intervals[f"{name}_db"] = 10 * np.log10(np.where(linear > 0, linear, np.nan))
-    if "sum_rate" in arrays:
-        intervals["sum_rate"] = score_interval("sum_rate", arrays["sum_rate"][:: curve.group])
+    for name in arrays.keys() & {*RATES}:
+        intervals[name] = score_interval(name, arrays[name][:: curve.group])
     columns: dict[str, Array] = {"round": rounds}
     for metric, (mean, low, high) in intervals.items():
         columns |= {metric: mean, f"{metric}_low": low, f"{metric}_high": high}

@@ -1,6 +1,8 @@
 """One block of one scenario: the Monte-Carlo loop."""
 
+import operator
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -15,7 +17,9 @@ from ccm_torch.methods.protocols import Estimate
 from ccm_torch.nr.sectors import best_sector, sector_pilots
 from ccm_torch.simulation import scores
 from ccm_torch.simulation.benchmarks import known_to, unknown
+from ccm_torch.simulation.offers import BenchmarkUsers, Offer
 from ccm_torch.simulation.scenario import Scenario
+from ccm_torch.simulation.throughput import Downlink
 from ccm_torch.simulation.truth import Track, Truth
 from ccm_torch.simulation.users import Users, logged
 
@@ -28,6 +32,8 @@ def simulate(scenario: Scenario, trials: range, device: torch.device) -> dict[st
     """Per-trial results, each (trials, rounds), and the last estimates if they are kept."""
     track = scenario.track(trials, device)
     rounds = _benchmark(scenario, track) if scenario.pairing is None else _method(scenario, track)
+    if scenario.settings.throughput and scenario.pairing is None:
+        rounds = map(operator.or_, rounds, _benchmark_throughput(scenario, track))
     rows, last = [], {}
     for row in rounds:
         last = {name: row.pop(name) for name in ("C", "subband_C") if name in row}
@@ -51,18 +57,36 @@ def _benchmark(scenario: Scenario, track: Track) -> Iterator[Scores]:
         yield row
 
 
+def _benchmark_throughput(scenario: Scenario, track: Track) -> Iterator[Scores]:
+    users, downlink = (
+        BenchmarkUsers(scenario, track.trials, track.device),
+        Downlink(scenario, track.trials),
+    )
+    every = 1 if scenario.method == "uplink" else scenario.report_every
+    delay, arrivals = scenario.settings.delay, dict[int, Offer]()
+    for done, (now, then) in enumerate(track):
+        if done % every == 0:
+            arrivals[done + delay] = users.report(now)
+        if done == 0:
+            offer = replace(arrivals[delay], layers=0 * arrivals[delay].layers)
+        yield downlink.by_offer(then, offer := arrivals.pop(done, offer))
+
+
 def _method(scenario: Scenario, track: Track) -> Iterator[Scores]:
     log: Scores = {}
+    downlink = Downlink(scenario, track.trials) if scenario.settings.throughput else None
     for loop, then, trace in play(scenario, track, log if scenario.settings.save_log else None):
         assert loop.estimate is not None
         estimate, told = loop.estimate, loop.estimate.tensors()
+        served = told["status"] != Status.FAILED
+        row = downlink.by_estimate(then, estimate, trace, served) if downlink else {}
         if scenario.settings.cqi_table:  # an index does not tell the scale
             trace = trace_of(estimate.covariance).clamp_min(1e-300)
         covariance = estimate.covariance / trace[:, None, None]
-        row = {name: told[name] for name in _PASSED_ON if name in told}
+        row |= {name: told[name] for name in _PASSED_ON if name in told}
         row |= scores.covariance_errors(then, covariance)
         row["status"] = row["status"].to(torch.int8)
-        row |= _beam_scores(scenario, then, estimate, row["status"] != Status.FAILED)
+        row |= _beam_scores(scenario, then, estimate, served)
         if (long_term := estimate.long_term_covariance) is not None:
             row["long_term_nmse"] = scores.long_term_error(track.mean_covariance, long_term)
         if scenario.settings.save_estimates:

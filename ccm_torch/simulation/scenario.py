@@ -18,14 +18,27 @@ from ccm_torch.methods.protocols import Abilities
 from ccm_torch.methods.settings import MODEL_CARRIER_GHZ, HistorySettings, ReportSettings
 from ccm_torch.methods.site import Site
 from ccm_torch.nr.panel import Panel, port_layout
+from ccm_torch.nr.resources import USUAL_PERIOD_MS
 from ccm_torch.simulation.settings import DEFAULT_ROUNDS, TrialSettings
 from ccm_torch.simulation.truth import Track
+
+# Of a UE. They reach the benchmarks only in the throughput.
+_FLAWS = (
+    "snr_db",
+    "ceq_db",
+    "cqi_step_db",
+    "cqi_table",
+    "cqi_offset_db",
+    "ue_averaging",
+    "cqi_jitter_db",
+)
 
 
 def settings_read(method: str, settings: TrialSettings) -> set[str]:
     """Of those that matter only to some methods."""
     if method in BENCHMARKS:
-        return set(BENCHMARKS[method])
+        measures = settings.throughput and method != "perfect"
+        return {*BENCHMARKS[method], *_FLAWS * measures}
     pairing = resolve_method(method)
     read = {"ports", "cqi_offset_db", "cqi_jitter_db", "save_estimates", "save_log"}
     if pairing.history_use in ("any", "prior") or _bounds_by_history(pairing, settings):
@@ -49,6 +62,7 @@ class Scenario:
     rank: int | None
     history: Tensor | None = None  # a covariance per trial, from `first_trial` on
     site: Site | None = None
+    period_ms: float = USUAL_PERIOD_MS
     first_trial: int = 0
     spool: Spool = field(default=Spool(), compare=False)
 
@@ -137,7 +151,12 @@ class Scenario:
             return 1
         if self.method == "uplink":
             return self.rounds
-        return self.settings.benchmark_every or (1 if self.source.moves else self.rounds)
+        periodic = self.source.moves or self.settings.throughput
+        return self.settings.benchmark_every or (1 if periodic else self.rounds)
+
+    @property
+    def max_layers(self) -> int:
+        return min(self.settings.max_layers, self.settings.ue_antennas or 1, self.panel.size)
 
     @property
     def rounds(self) -> int:

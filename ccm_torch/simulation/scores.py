@@ -37,7 +37,12 @@ def long_term_error(mean_covariance: Tensor, long_term: Tensor) -> Tensor:
 
 
 def user_rates(truth: Truth, precoder: Tensor, snr: float) -> Tensor:
-    """Bit/s/Hz of each user's layer at its MMSE receiver, averaged over the subcarriers.
+    """Bit/s/Hz, averaged over the subcarriers."""
+    return (1 + user_sinrs(truth, precoder, snr)).log2().mean(1)
+
+
+def user_sinrs(truth: Truth, precoder: Tensor, snr: float) -> Tensor:
+    """Of each user's layer at its MMSE receiver: (trials, subcarriers).
 
     `precoder` is (cells, [subbands,] antennas, users). The layers share the power `snr` equally.
     """
@@ -52,4 +57,4 @@ def user_rates(truth: Truth, precoder: Tensor, snr: float) -> Tensor:
     disturbance = others @ others.mH
     filters = torch.linalg.solve_ex(disturbance + identity_like(disturbance), wanted).result
     sinr: Tensor = (wanted.conj() * filters).real.sum((2, 3))
-    return (1 + sinr).log2().mean(1)
+    return sinr

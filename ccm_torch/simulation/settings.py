@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ccm_torch.core.limits import MAX_ROUNDS
+from ccm_torch.core.limits import MAX_ROUNDS, MAX_TRIALS
 from ccm_torch.core.options import option
 from ccm_torch.methods.settings import (
     ArraySettings,
@@ -13,6 +13,7 @@ from ccm_torch.methods.settings import (
     ReportSettings,
     read_by_method,
 )
+from ccm_torch.nr.panel import MAX_RANK
 
 DEFAULT_ROUNDS = 35
 
@@ -75,11 +76,11 @@ class TrialSettings(HistorySettings, MethodSettings):
     data_snr_db: float = option(
         20.0,
         float,
-        "SNR of the data, which sets CQI indices, ranks and sum rates",
+        "SNR of the data, which sets CQI indices, ranks, sum rates and throughput",
         low=-100,
         high=100,
         subject=ReportSettings.SUBJECT,
-        needs=("cqi_table", "max_rank", "codebook_mode", "cell_users", "subbands"),
+        needs=("cqi_table", "max_rank", "codebook_mode", "cell_users", "subbands", "throughput"),
     )
     cqi_offset_db: float = read_by_method(
         4.0,
@@ -97,6 +98,30 @@ class TrialSettings(HistorySettings, MethodSettings):
         low=0,
         high=20,
         subject=ReportSettings.SUBJECT,
+    )
+    throughput: bool = option(
+        False,
+        bool,
+        "add the bit/s/Hz that link adaptation gets through, net of the pilots",
+        subject="throughput",
+    )
+    max_layers: int = option(
+        1,
+        int,
+        "the most layers that a user is sent",
+        low=1,
+        high=MAX_RANK,
+        subject="throughput",
+        needs=("throughput",),
+    )
+    active_users: int = option(
+        1,
+        int,
+        "users whose pilots the cell pays for",
+        low=1,
+        high=MAX_TRIALS,
+        subject="throughput",
+        needs=("throughput",),
     )
     precoder: str = option(
         "rzf",

@@ -20,6 +20,7 @@ from ccm_torch.files.containers.arrays import Array
 from ccm_torch.methods.names import BENCHMARKS, is_built_in, resolve_method
 from ccm_torch.nr.etype2 import COMBINATIONS
 from ccm_torch.nr.panel import Panel, port_layout
+from ccm_torch.nr.resources import USUAL_PERIOD_MS
 from ccm_torch.nr.sectors import sector_pilots
 from ccm_torch.nr.type1 import check_rank
 from ccm_torch.simulation.block import simulate
@@ -166,7 +167,14 @@ def _curve(entry: str, point: dict[str, Any], settings: Study, channels: Channel
     code = pairing.own_code if pairing else None
     rank = channels.ue_antennas if channels.narrowband else None
     scenario = Scenario(
-        method, pairing, settings, channels.source, rank, channels.history, channels.site
+        method,
+        pairing,
+        settings,
+        channels.source,
+        rank,
+        channels.history,
+        channels.site,
+        settings.report_period_ms or USUAL_PERIOD_MS,
     )
     check_log_size(scenario, trials)
     record = CurveRecord(
@@ -189,11 +197,13 @@ def _curve(entry: str, point: dict[str, Any], settings: Study, channels: Channel
 def _check_receivers(settings: Study, channels: Channels, ports: Panel) -> None:
     rank = settings.max_rank or 1
     check_rank(ports, rank)
-    if not channels.has_responses and (rank > 1 or settings.cell_users):
+    if not channels.has_responses and (rank > 1 or settings.cell_users or settings.throughput):
         raise InputError(
-            "--max-rank and --cell-users need each UE antenna's channel, "
+            "--max-rank, --cell-users and --throughput need each UE antenna's channel, "
             "but the file has covariances"
         )
+    if settings.throughput and settings.cell_users and settings.max_layers > 1:
+        raise InputError("the users of a cell get one layer each, so leave out --max-layers")
 
 
 def _check_subbands(method: str, settings: Study, channels: Channels, panel: Panel) -> None:

@@ -109,7 +109,12 @@ def prepare(
     needed = max(curve.scenario.bytes_per_trial for curve in curves)
     size = execution.block_size or choose_block_size(needed, remote_gpu_bytes or memory)
     if plots == DEFAULT_PLOTS:
-        for metric, setting in (("sum_rate", "cell_users"), ("subband_precision", "subbands")):
+        causes = {
+            "sum_rate": "cell_users",
+            "subband_precision": "subbands",
+            "throughput": "throughput",
+        }
+        for metric, setting in causes.items():
             if any(setting in curve.record.settings for curve in curves):
                 plots = (*plots, Plot(metric, (metric,)))
     wanted = Manifest(
