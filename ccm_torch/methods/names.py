@@ -4,13 +4,14 @@ import hashlib
 import importlib
 import inspect
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ccm_torch.core.errors import InputError, unknown_name
+from ccm_torch.core.options import as_flag
 from ccm_torch.methods.settings import CellSettings, HistorySettings, MethodSettings, ReportSettings
 
 # Classes are named rather than imported, so that reading this table does not load torch.
@@ -66,6 +67,17 @@ class Pairing:
         listed = (part.SETTINGS if _is_ours(part) else anything for part in parts)
         always = {*ReportSettings.options(), *CellSettings.options(), "pilot_limit"}
         return always.union(*listed)
+
+    def unmodelled(
+        self, name: str, settings: ReportSettings, spell: Callable[[str], str] = as_flag
+    ) -> list[str]:
+        """A warning for what the estimator is told of, but cannot allow for."""
+        if not settings.ue_averaging or getattr(self.estimator, "models_averaging", False):
+            return []
+        return [
+            f"{name} cannot model {spell('ue_averaging')}, and takes each report for one "
+            "pilot's alone; posterior and tracker can"
+        ]
 
     @property
     def history_use(self) -> str:

@@ -82,6 +82,7 @@ class BaseStation:
         self._warn(*cautions.panel_cautions(pilot[0], self._settings, "panel="))
         pairing = self._loop.pairing
         self._warn(*self._settings.idle(pairing.settings_read(), str).values())
+        self._warn(*pairing.unmodelled(method, self._settings, str))
         if history is not None and pairing.history_use == "none":
             self._warn("historical_covariance has no effect on the chosen methods")
 
@@ -310,7 +311,9 @@ class BaseStation:
     def _caution(self, feedback: Feedback, statuses: Array) -> None:
         if (statuses == Status.FAILED).any():
             warnings.warn(_FAILED, RuntimeWarning, stacklevel=3)
-        self._warn(*cautions.status_cautions(statuses, self._settings))
+        estimate, predicts = self._loop.estimate, self._loop.abilities.predicts
+        assert estimate is not None
+        self._warn(*cautions.status_cautions(statuses, estimate, self._settings, predicts))
         if not self._settings.cqi_table and len(self._first_cqis) < cautions.FEWEST_TELLING_CQIS:
             self._first_cqis = np.append(self._first_cqis, feedback.cqi[feedback.received].numpy())
             if cautions.look_like_indices(self._first_cqis):

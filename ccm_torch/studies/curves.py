@@ -96,6 +96,9 @@ def plan_curves(study: Study) -> tuple[list[Curve], list[str]]:
             for curve in curves
             if curve.scenario.abilities.predicts
         ]
+    for one in (curve.scenario for curve in curves):
+        unmodelled = one.pairing.unmodelled(one.method, one.settings) if one.pairing else []
+        notes += [f"warning: {text}" for text in unmodelled]
     return curves, [*dict.fromkeys([*notes, *_motion_notes(curves), *_idle_notes(studies, curves)])]
 
 
