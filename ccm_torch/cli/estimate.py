@@ -13,6 +13,7 @@ from ccm_torch.core.status import Status
 from ccm_torch.files.atomic import ensure_writable
 from ccm_torch.files.containers.arrays import write_arrays
 from ccm_torch.station.cautions import panel_cautions
+from ccm_torch.station.log_readings import found_delay
 from ccm_torch.station.log_review import review
 from ccm_torch.station.replay import LogReplay, estimate_from_log
 from ccm_torch.station.settings import Replay
@@ -46,6 +47,12 @@ def main(log: Path, out: Path, **flags: Any) -> int:
     first_pilot = torch.tensor(recorded.first_pilots[0])
     for warning in (*recorded.warnings, *panel_cautions(first_pilot, settings, "--panel")):
         say(f"warning: {warning}")
+    if settings.report_delay is None and (delay := found_delay(recording, device)):
+        recording = recording.with_delay(delay)
+        say(
+            f"the reports answer the pilots of {delay} round{'s' * (delay > 1)} before, so they "
+            f"are read with --report-delay {delay}; give --report-delay 0 to pair them as logged"
+        )
     results = estimate_from_log(recording, device)
     write_arrays(out, results)
     for warning in review(recording, results, device):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import torch
 
@@ -14,34 +13,29 @@ from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Abilities
 from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.station.cautions import cannot_use
-from ccm_torch.station.replay import LogReplay, last_statuses, least_traces
+from ccm_torch.station.log_readings import JUDGE, Verdict, other_base_fits_better
+from ccm_torch.station.replay import LogReplay, least_traces
 
-JUDGE = "posterior"  # its samples can tell reports that fit no fixed channel
-CHECKED_TRIALS, CHECKED_ROUNDS = 4, 40
 USELESS_BOUND = 0.1
-CLEARLY_BETTER = 10.0  # in the reports' summed score; chance gives a few units
 
 
 def review(recording: LogReplay, results: dict[str, Array], device: torch.device) -> Iterator[str]:
     status, log, settings = results["status"], recording.log, recording.settings
     estimator = resolve_method(settings.method).estimator
     moved = int((status == Status.MOVED).sum())
-    if not Abilities.of(estimator).predicts:
-        sample = replace(recording, settings=replace(settings, method=JUDGE))
-        sample = sample.part(slice(CHECKED_TRIALS), CHECKED_ROUNDS)
-        own = estimator is resolve_method(JUDGE).estimator
-        if log.other_base or not (own or moved):
-            score, flagged = _judged(sample, device)
-            if _other_base_fits_better(sample, score, device):
-                yield (
-                    "the reports contradict each other, and agree far better with "
-                    f"--pmi-base {1 - log.pmi_base}"
-                )
-            elif flagged and not (own or moved):
-                checked = len(sample.log.pilots)
-                yield f"the reports of {flagged} of the first {checked} trials {_MOVED}"
+    moves, own = Abilities.of(estimator).predicts, estimator is resolve_method(JUDGE).estimator
+    cause = _UNPREDICTABLE if moves else _MOVED
+    if moved or not (moves or (own and not log.other_base)):
+        verdict = Verdict.on(recording, device)
+        cause = f"do not fit their pilots: {verdict.cause}" if verdict.cause else cause
+        if not moves and other_base_fits_better(recording, verdict, device):
+            yield (
+                "the reports contradict each other, and agree far better with "
+                f"--pmi-base {1 - log.pmi_base}"
+            )
+        elif verdict.flagged and not (own or moved):
+            yield f"the reports of {verdict.flagged} of the first {verdict.trials} trials {cause}"
     if moved:
-        cause = _UNPREDICTABLE if Abilities.of(estimator).predicts else _MOVED
         cause += "; or see the warnings above" * bool(log.warnings)
         yield f"the reports of {moved} of {status.size} trials {cause}. The bound is withdrawn"
     if Abilities.of(estimator).predicts and _promises_nothing(results):
@@ -77,7 +71,7 @@ _UNPREDICTABLE = (
 )
 _MOVED = (
     "fit no fixed channel: if the users moved, use --method tracker; "
-    "else check that each report meets its own pilot, and state any noise"
+    "else check --report-delay, --ue-averaging and the pilots' order, and state any noise"
 )
 
 
@@ -92,20 +86,3 @@ def _noisy_excess(settings: MethodSettings) -> float:
     """About the most by which noise and rounding raise a gain."""
     noise = power_ratio(settings.ceq_db) + power_ratio(settings.snr_db)
     return (1 + math.sqrt(noise)) ** 2 * math.pow(10, (settings.cqi_step_db or 0) / 20)
-
-
-def _judged(sample: LogReplay, device: torch.device) -> tuple[float, int]:
-    """A full-rank covariance can fit almost any reports, but a channel with few paths cannot."""
-    loop, statuses = sample.replay(device)
-    assert loop.estimate is not None
-    score = loop.estimate.diagnostics["score"]
-    return float(score.sum()), int((last_statuses(statuses) == Status.MOVED).sum())
-
-
-def _other_base_fits_better(sample: LogReplay, score: float, device: torch.device) -> bool:
-    if sample.log.other_base is None:
-        return False
-    other = replace(sample, log=replace(sample.log, feedback=sample.log.other_base))
-    (other_score, flagged), trials = _judged(other, device), len(sample.log.pilots)
-    # Of two wrong readings one may still score far better.
-    return other_score - score > CLEARLY_BETTER * math.sqrt(trials) and 2 * flagged < trials

@@ -48,7 +48,9 @@ class LogReplay:
         if settings.rounds and settings.rounds > rounds:
             raise InputError(f"--rounds is {settings.rounds}, but {path} has {rounds}")
         log = log.part(slice(None), settings.rounds)
-        settings = _as_reported(settings, log)
+        if not log.feedback.received[:, settings.delay :].any():
+            raise InputError(f"with --report-delay {settings.delay}, no report answers a pilot")
+        log, settings = log.delayed(settings.delay), _as_reported(settings, log)
         pairing = resolve_method(settings.method)
         panel = panel_for(antennas, settings.panel)
         abilities = Abilities.of(pairing.estimator)
@@ -62,6 +64,7 @@ class LogReplay:
         read = replace(pairing, design=pairing.estimator).settings_read()
         read |= HistorySettings.options().keys() if abilities.history_use != "none" else set()
         warnings = [*settings.idle(read).values(), *fitted.warnings]
+        warnings += pairing.unmodelled(settings.method, settings)
         if settings.history_carrier_ghz and not (settings.history and settings.carrier_ghz):
             raise InputError(
                 "--history-carrier-ghz needs --history, and the downlink's --carrier-ghz"
@@ -74,6 +77,11 @@ class LogReplay:
             warnings, reading = [*warnings, *found.warnings], found.reading
         log = replace(log, warnings=(*log.warnings, *warnings))
         return cls(log, settings, panel, history, fitted.site, reading)
+
+    def with_delay(self, delay: int) -> Self:
+        """For one that was opened without."""
+        settings = replace(self.settings, report_delay=delay)
+        return replace(self, log=self.log.delayed(delay), settings=settings)
 
     def part(self, trials: slice, rounds: int | None = None) -> Self:
         history = None if self.history is None else self.history[trials]

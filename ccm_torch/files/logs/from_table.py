@@ -77,10 +77,10 @@ def table_reports(table: Table, reading: LogSettings, sent: Callable[[int], int]
         times = [*map(".".join, zip(cells["frame"], cells[time], strict=True))]
     names, trials = trial_indices(cells.get(user), lines, times, warnings)
     clock, timing = Clock(trials, lines, reading.first_round, sent(len(names) or 1), warnings), ""
-    if time == "slot":
-        rounds, timing = clock.by_slot(cells[time], cells.get("frame"))
+    if time == "round":
+        rounds = clock.by_number(cells[time])
     else:
-        rounds = clock.by_number(cells[time]) if time else clock.by_row()
+        rounds, timing = clock.unnumbered(cells.get(time), cells.get("frame"), reading.delay)
     shape = (int(trials.max()) + 1, int(rounds.max()) + 1)
     check_limit("trials × rounds", math.prod(shape), MAX_RESULT_ENTRIES)
 

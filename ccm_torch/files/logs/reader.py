@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from ccm_torch.core.errors import InputError
 from ccm_torch.files.containers.arrays import ARRAY_SUFFIXES, Array, read_arrays
@@ -41,6 +42,19 @@ class Log:
         """The first that each trial answered."""
         first = self.feedback.received.numpy().argmax(1)
         return np.asarray(self.pilots[np.arange(len(first)), first])
+
+    def delayed(self, delay: int) -> "Log":
+        """Each report beside the pilot of so many rounds before. Those that have none are lost."""
+        if not delay:
+            return self
+        rounds = np.arange(self.pilots.shape[1])
+        paired = torch.from_numpy(rounds >= delay)
+        feedback, other = (
+            x and replace(x, received=x.received & paired) for x in (self.feedback, self.other_base)
+        )
+        assert feedback is not None
+        pilots = self.pilots[:, (rounds - delay).clip(0)]
+        return replace(self, pilots=pilots, feedback=feedback, other_base=other)
 
     def part(self, trials: slice, rounds: int | None = None) -> "Log":
         index, other = (trials, slice(rounds)), self.other_base

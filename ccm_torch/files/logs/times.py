@@ -1,7 +1,8 @@
 """From a row's time, as a round or as the radio counts it, to the pilot that it answers."""
 
 import re
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +25,18 @@ class Clock:
     first: str | None  # the time of the first pilot
     sent: int  # pilots
     warnings: list[str]
+
+    def unnumbered(
+        self, slots: list[str] | None, frames: list[str] | None, delay: int
+    ) -> tuple[Array, str]:
+        """By slot or by row. Where Q has room for it, the first report comes after the `delay`."""
+        if delay and self.first is None:
+            shorter = replace(self, sent=self.sent - delay, warnings=[])
+            with suppress(InputError):
+                rounds, reading = shorter.unnumbered(slots, frames, 0)
+                self.warnings.extend(shorter.warnings)
+                return rounds + delay, reading
+        return (self.by_row(), "") if slots is None else self.by_slot(slots, frames)
 
     def by_row(self) -> Array:
         counts, rounds = np.bincount(self.trials), np.empty_like(self.trials)
