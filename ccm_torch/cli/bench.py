@@ -11,6 +11,7 @@ import loky
 from ccm_torch.cli.display import say, show_rows
 from ccm_torch.core.devices import block_size_on, describe_devices, resolve_devices
 from ccm_torch.core.errors import InputError
+from ccm_torch.diagnostics.latency import latencies
 from ccm_torch.diagnostics.meters import processor_name
 from ccm_torch.diagnostics.peers import compare_with_peers
 from ccm_torch.diagnostics.problems import Sample
@@ -29,6 +30,7 @@ TITLES = {
     "rates": "Trials a second: channels drawn by all cores, and computed by all workers",
     "launches": "Operations and waits for the device, in rounds 2 to 35 of one block",
     "tracker": "The tracker on walking users, on one core or GPU",
+    "latency": "One update of a station, over its first 20 rounds, on one core or GPU",
     "peers": "One cold solve at 32 antennas and 10 rounds, on one core or GPU",
     "sizes": "One block of 4 trials, on one core or GPU",
 }
@@ -47,6 +49,7 @@ def main(**flags: Any) -> None:
     parts["rates"] = rates(place_workers(devices, bench.workers), full)
     parts["launches"] = launch_counts(devices[0], min(batch, bench.trials))
     parts["tracker"] = tracker_costs(devices[0], min(batch, bench.trials), bench.scaling)
+    parts["latency"] = latencies(devices[0])
     if bench.peers:
         parts["peers"] = compare_with_peers(Sample.draw(batch, 10, 32, Panel(2, 2)), devices[0])
     if bench.scaling:
