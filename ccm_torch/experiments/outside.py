@@ -15,6 +15,18 @@ _FIXED = "--methods posterior,type2 --rounds 20"
 _SUBBANDS = "--subbands 13 --cqi-table 2 --data-snr-db 30"
 _BAND = f"{_SUBBANDS} --snr-db 20 {_BOTH}"
 _WALKING = f"--snr-db 20 --cqi-step-db 2 --benchmark-every 6 --rounds 50 {_BOTH}"
+FLAWS = {
+    "late": "--report-delay 1",
+    "averaging": "--ue-averaging 0.5",
+    "jitter": "--cqi-jitter-db 2",
+    "all_three": "--report-delay 1 --ue-averaging 0.5 --cqi-jitter-db 2",
+    "phases": "--pilot-limit phase-only",
+    "per_antenna": "--pilot-limit per-antenna",
+}
+_MOTIONS: list[tuple[str, str, str, Rounds]] = [
+    ("standing", "nlos", "--methods posterior --rounds 21", (10, 20, 21)),
+    ("walking", "tracks", "--methods tracker --snr-db 20 --cqi-step-db 2 --rounds 50", ((21, 50),)),
+]
 # By name: the file, its flags and the rounds for the table.
 STUDIES: dict[str, tuple[str, str, Rounds]] = {
     "nlos": ("nlos", f"{_FIXED} {_BOTH}", (2, 5, 10, 20)),
@@ -23,6 +35,11 @@ STUDIES: dict[str, tuple[str, str, Rounds]] = {
     "paper": ("nlos", "--methods cutting-plane,baseline --ue-antennas 1", (32,)),
     "walking": ("tracks", f"--methods tracker,type2 {_WALKING}", ((21, 50),)),
     "walking_wideband": ("band_tracks", f"--methods tracker,type2 {_WALKING}", ((21, 50),)),
+    **{
+        f"{motion}_{flaw}": (file, f"{own} {flags} {_BOTH}", rounds)
+        for motion, file, own, rounds in _MOTIONS
+        for flaw, flags in FLAWS.items()
+    },
     "band": ("band", f"--methods posterior,etype2 --rounds 24 {_BAND}", (10, 16, 24)),
     "band_rank_2": ("band", f"--methods posterior --rounds 20 --max-rank 2 {_SUBBANDS}", (10, 20)),
     "band_walking": (

@@ -15,9 +15,9 @@ from ccm_torch.files.containers.arrays import Array
 from ccm_torch.reporting.plots import figure_of, save
 from ccm_torch.reporting.report import write_table
 from ccm_torch.reporting.results import Results
-from ccm_torch.reporting.statistics import Row, bound_shares, score_interval
+from ccm_torch.reporting.statistics import RATES, Row, bound_shares, score_interval
 
-SCORES = ("beam_precision", "subband_precision", "sum_rate")
+SCORES = ("beam_precision", "subband_precision", *RATES)
 BOUND = ("bound_coverage", "bound_withdrawn", "bound_gap")
 
 
@@ -41,7 +41,7 @@ class Series:
         row, record = dict(self.rows[last - 1]), self.record
         trials = {name: x[:, first - 1 : last] for name, x in self.trials.items() if x.ndim == 2}
         for score in trials.keys() & SCORES:
-            values = trials[score][:: record.group if score == "sum_rate" else 1].mean(1)
+            values = trials[score][:: record.group if score in RATES else 1].mean(1)
             row |= zip(with_ends(score), score_interval(score, values).tolist(), strict=True)
         row["bound_gap"] = None
         if "precision_bound" in trials:

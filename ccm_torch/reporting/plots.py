@@ -25,6 +25,7 @@ AXIS_LABELS = {
     "sgcs": "SGCS",
     "sum_rate": "Sum rate (bit/s/Hz per cell)",
     "throughput": "Throughput (bit/s/Hz)",
+    "throughput_ratio": "Throughput over Type I's",
     "speed_kmh": "Speed (km/h)",
     "cell_users": "Users in the cell",
     "round": "Feedback round",
