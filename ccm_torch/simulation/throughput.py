@@ -17,13 +17,15 @@ from ccm_torch.simulation.truth import Truth
 MOST_SLOTS = 20  # that are played of a round, over which the channel stands anyway
 
 
-def pilot_cost(scenario: Scenario, active_users: int) -> float:
+def pilot_cost(scenario: Scenario) -> float:
     """The share of the downlink. A benchmark's pilot serves everyone."""
     settings = scenario.settings
     if scenario.pairing is None:
         sends = scenario.method not in ("perfect", "uplink")
         return pilot_share(sends * scenario.panel.size / scenario.report_every, scenario.period_ms)
-    pilots = math.ceil(max(active_users, settings.cell_users or 1) / settings.users_per_pilot)
+    pilots = math.ceil(
+        max(settings.active_users, settings.cell_users or 1) / settings.users_per_pilot
+    )
     return pilot_share(pilots * settings.ports, scenario.period_ms)
 
 
@@ -37,7 +39,7 @@ class Downlink:
             Link(self.settings.seed, trials),
         )
         self.slots = min(math.ceil(scenario.period_ms / SLOT_MS), MOST_SLOTS)
-        self.left = 1 - pilot_cost(scenario, self.settings.active_users)
+        self.left = 1 - pilot_cost(scenario)
 
     def by_estimate(
         self, truth: Truth, known: Estimate, trace: Tensor, served: Tensor

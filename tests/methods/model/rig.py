@@ -10,6 +10,7 @@ from ccm_torch.nr.handset import Handset
 from ccm_torch.nr.panel import panel_for, port_layout
 from ccm_torch.nr.sectors import best_sector, sector_pilots
 from ccm_torch.nr.subbands import SubbandHandset
+from ccm_torch.nr.ue import TimeFilter
 
 FIXED, MOVING = "posterior", "tracker"
 
@@ -27,9 +28,10 @@ class Rig:
         build |= {"subbands": settings.subbands} if settings.subbands else {}
         kind = SubbandHandset if settings.subbands else Handset
         self.handset, self.ranks = kind(layout, device, max_rank=ranks, snr=snr, **build), ranks
+        self.filter = TimeFilter(settings.ue_averaging)
 
     def report(self):
-        sent = self.handset.report(self.channel @ self.loop.pilot[:, None])
+        sent = self.handset.report(self.filter(self.channel @ self.loop.pilot[:, None]))
         if isinstance(sent, Feedback):
             return sent
         pmi, cqi, ri = sent

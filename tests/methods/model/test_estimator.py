@@ -21,8 +21,9 @@ features = pytest.mark.parametrize(
         {"ue_antennas": None, "ceq_db": 10},
         {"ranks": 2, "cqi_table": 2},
         {"ranks": 2, "cqi_table": 2, "subbands": 5},
+        {"subbands": 5, "ue_averaging": 0.5, "report_delay": 1, "pilot_limit": "phase-only"},
     ],
-    ids=["unknown rank", "rank 2", "subbands"],
+    ids=["unknown rank", "rank 2", "subbands", "real UE"],
 )
 
 
@@ -155,8 +156,12 @@ def test_a_trial_that_fails_in_rounding_is_counted_and_goes_on(method):
 
 @pytest.mark.parametrize(
     ("method", "settings"),
-    [(FIXED, {"ranks": 2, "ue_antennas": None}), (MOVING, {"ranks": 2, "subbands": 5})],
-    ids=["fixed", "moving"],
+    [
+        (FIXED, {"ranks": 2, "ue_antennas": None}),
+        (MOVING, {"ranks": 2, "subbands": 5}),
+        (MOVING, {"ue_averaging": 0.5, "report_delay": 1, "pilot_limit": "per-antenna"}),
+    ],
+    ids=["fixed", "moving", "real UE"],
 )
 @pytest.mark.usefixtures("short_chains")
 def test_a_round_runs_on_fake_tensors(method, settings):

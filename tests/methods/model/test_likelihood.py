@@ -41,6 +41,8 @@ def played(subbands, ranks, **settings):
         (1, {"cqi_table": 2, "snr": 30, "codebook_mode": 2, "ue_antennas": None}),
         (2, {"cqi_table": 2, "snr": 300}),
         (4, {"snr": 3e4}),
+        (1, {"ue_averaging": 0.5}),
+        (2, {"ue_averaging": 0.5, "cqi_table": 2, "snr": 300}),
     ],
 )
 def test_the_slope_is_that_of_the_energy(subbands, ranks, settings):
@@ -139,3 +141,24 @@ def test_four_beams_give_the_rates_of_a_subbands_two_co_phases(ranks):
             snr = 10 * rank / (seen @ book[own]).norm() ** 2
             rates = next(summed_rates(seen[None, None], book[[own, own ^ 1]], snr))[0, 0]
             assert rank > 1 and abs(leads[trial, subband] - (rates[1] - rates[0])) < 1e-3
+
+
+@pytest.mark.parametrize("subbands", [None, 5])
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_true_channel_meets_the_cqis_of_a_ue_that_averages(monkeypatch, subbands, ranks):
+    """Also across a lost report, and pilots of different powers."""
+    for module in ("evidence", "record"):
+        monkeypatch.setattr(f"ccm_torch.methods.model.{module}.LEAKAGE", 0.0)
+    channel = rayleigh(3 * (subbands or 1), 2, 16).view(3, -1, 2, 16)
+    rig = Rig(FIXED, channel, ranks=ranks, subbands=subbands, snr=1e6, ue_averaging=0.6)
+    for done, amplitude in enumerate([1, 0.5, 2, 1]):
+        rig.loop.transmitter.replace_pilot(amplitude * rig.loop.pilot)
+        sent = rig.report()
+        rig.loop.step(sent.lost() if done == 1 else sent)
+    estimator = rig.loop.estimator
+    evidence, likelihood = estimator._evidence(), estimator.likelihood
+    taps = torch.fft.ifft(channel, dim=1, norm="ortho").to(torch.complex64).flatten(1, 2)
+    amplitudes = times(taps.repeat_interleave(3, 0)[:, :, None], evidence.beams)
+    lists = likelihood.shortlists(amplitudes, evidence) if ranks > 1 else None
+    misfit = evidence.misfit(likelihood.fit(amplitudes, evidence, lists, True).log_gains)[0]
+    assert misfit[..., [0, 2, 3]].abs().max() < 1e-3

@@ -1,0 +1,128 @@
+"""Throughput against Sionna called directly, and the pilots' cost against numbers worked by hand."""
+
+import numpy as np
+import pytest
+import torch
+
+from ccm_torch import run_study
+from ccm_torch.core.sionna_fence import fenced
+from ccm_torch.simulation.offers import Offer, layer_sinrs
+from ccm_torch.simulation.throughput import pilot_cost
+from ccm_torch.studies.curves import plan_curves
+from ccm_torch.studies.settings import Study
+from tests import seeds
+from tests.margins import assert_mean
+from tests.support import few_paths, rayleigh, study
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.mark.parametrize(
+    ("settings", "elements", "of"),
+    [
+        ({"methods": "type1"}, 32, 840),
+        ({"methods": "type2", "active_users": 16, "benchmark_every": 4}, 32, 3360),
+        ({"methods": "perfect"}, 0, 840),
+        ({"methods": "tracker"}, 8, 840),
+        ({"methods": "tracker", "active_users": 16}, 128, 840),
+        ({"methods": "tracker", "ports": 4, "report_period_ms": 20}, 4, 3360),
+        ({"methods": "tracker", "cell_users": 4}, 32, 840),
+        (
+            {"methods": "tracker", "cell_users": 4, "shared_pilots": True, "active_users": 9},
+            24,
+            840,
+        ),
+        ({"methods": "tracker", "active_users": 200}, 840, 840),
+    ],
+)
+def test_the_pilots_take_their_resource_elements(settings, elements, of):
+    (curve,), _ = plan_curves(Study(throughput=True, **settings))
+    assert pilot_cost(curve.scenario) == pytest.approx(elements / of)
+
+
+def called_directly(sinr, slots):
+    """Bits per resource element, with Sionna's own effective SINR and HARQ draws."""
+    users, layers = sinr.shape
+    grid = sinr.float().expand(14, 52 * 12, users, layers)
+    elements, believed = torch.full((users,), 14 * 52 * 12 * layers), sinr.log1p().mean(1).expm1()
+    with fenced(seeds.SHIFT):
+        from sionna.sys import OuterLoopLinkAdaptation, PHYAbstraction
+
+        phy, harq, total = PHYAbstraction(), None, 0
+        outer_loop = OuterLoopLinkAdaptation(phy, users)
+        for _ in range(slots):
+            mcs = outer_loop(elements, harq, believed, mcs_table_index=2, mcs_category=1)
+            bits, harq, *_ = phy(mcs, sinr=grid, mcs_table_index=2, mcs_category=1)
+            total = total + bits.double()
+    return total / slots / (14 * 52 * 12)
+
+
+def test_perfect_agrees_with_a_loop_that_calls_sionna_directly():
+    channel = rayleigh(40, 2, 32)
+    found = study(
+        channel, methods="perfect", throughput=True, max_layers=2, data_snr_db=18, rounds=30
+    )
+    own = found["perfect"]
+    direct = called_directly(torch.linalg.svdvals(channel).square() * 10**1.8 / 2, 150).numpy()
+    assert (own["layers"] == 2).all()
+    assert_mean(own["throughput"].mean(1) / direct, typically=1, above=0.97, below=1.03)
+    assert_mean(own["block_errors"][:, 10:], typically=0.1, above=0.08, below=0.12)
+
+
+def test_layers_interfere_as_at_an_mmse_receiver():
+    channel, precoder = rayleigh(3, 2, 8)[:, None], rayleigh(3, 8, 2, seed=1)[:, None]
+    first, second = (channel @ precoder)[:, 0].split(1, 2)
+    wanted = first.mH @ torch.linalg.solve(torch.eye(2) / 50 + second @ second.mH, first)
+    torch.testing.assert_close(layer_sinrs(channel, precoder, 50)[:, 0, 0], wanted.real.flatten())
+
+
+def test_a_second_layer_is_sent_only_where_it_carries_more():
+    beams, gains = (
+        torch.eye(2).expand(4, 1, 2, 2),
+        torch.tensor([[3, 2], [900, 800], [200, 1], [0, 0.0]]),
+    )
+    offer = Offer.best([(beams[..., :n], gains[:, None, :n] / n) for n in (1, 2)])
+    assert offer.layers.tolist() == [1, 2, 1, 0]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"max_layers": 2}, {"cell_users": 2}, {"cell_users": 2, "subbands": 3, "cqi_table": 2}],
+    ids=["two layers", "cell", "subbands"],
+)
+@pytest.mark.usefixtures("short_chains", "no_plots")
+def test_every_kind_of_method_is_late_and_the_same_in_any_block(settings):
+    methods = "tracker,baseline,type1,type2,perfect" + ",etype2" * ("subbands" in settings)
+    np.save("H.npy", rayleigh(12, 2, 16).view(4, 3, 2, 16).numpy())
+    file = {"channels": "H.npy", "axes": "trial,subcarrier,ue,antenna", "panel": "4x2"}
+    flaws = {"report_delay": 1, "cqi_jitter_db": 1, "ue_averaging": 0.3, "snr_db": 20}
+    common = {
+        "throughput": True,
+        "rounds": 3,
+        "workers": 1,
+        "data_snr_db": 30,
+        **file,
+        **flaws,
+        **settings,
+    }
+    whole = run_study(methods=methods, **common)
+    for own in whole.trials.values():
+        assert not own["throughput"][:, 0].any() and (own["layers"][:, 1:] > 0).all()
+    assert whole.summary[-1]["throughput"] > 1
+    halves = run_study(methods="type1", block_size=2, **common)
+    np.testing.assert_allclose(*(x.trials["type1"]["throughput"] for x in (whole, halves)))
+
+
+def test_better_reports_give_more_and_noise_reaches_the_benchmarks():
+    settings = {
+        "methods": "type1,type2,perfect",
+        "throughput": True,
+        "rounds": 8,
+        "data_snr_db": 15,
+    }
+    clean, noisy = (study(few_paths(20), snr_db=x, **settings) for x in (None, -10))
+    type1, type2, perfect = (own["throughput"] for own in clean.values())
+    assert_mean(type2 - type1, typically=0.5, above=0.05)
+    assert_mean(perfect - type2, typically=0.25, above=0.05)
+    assert_mean(type2 - noisy["type2"]["throughput"], typically=2, above=0.5)
+    np.testing.assert_equal(perfect, noisy["perfect"]["throughput"])

@@ -1,0 +1,206 @@
+"""A station behind a UE that is late, and a radio that cannot send every pilot."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+
+from ccm_torch import BaseStation, Estimate, InputError, Status, first_pilots, type1_codebook
+from ccm_torch.core.linalg import abs2, squared_norm
+from ccm_torch.nr.sectors import best_sector
+from tests.margins import assert_mean
+from tests.support import few_paths, precision, rayleigh, read_log, study, summary
+
+CODEBOOK = type1_codebook(2, 2)
+
+
+class Keeps:
+    def __init__(self, context):
+        Keeps.reports, Keeps.in_flight, self.streams = [], [], context.streams
+
+    def update(self, report):
+        Keeps.reports.append(report)
+        return Estimate(report.pilot @ report.pilot.mH)
+
+    def next_pilot(self, estimate, report):
+        Keeps.in_flight.append(report.in_flight)
+        return self.streams.normal(*report.pilot.shape[1:])
+
+
+OWN = f"{__name__}:Keeps"
+
+
+def station_for(channel, method="posterior", **settings):
+    first = best_sector(channel, first_pilots())
+    return BaseStation(method, first, ue_antennas=channel.shape[1], **settings)
+
+
+def play(station, channel, rounds, delay=0, kept=0.0, gains=None):
+    """`gains` are the UE's of each round so far."""
+    gains = [] if gains is None else gains
+    for _ in range(rounds):
+        new = abs2(channel @ station.pilot @ CODEBOOK).sum(1)
+        gains.append(kept * gains[-1] + (1 - kept) * new if gains else new)
+        cqi, pmi = gains[-1 - delay].max(1) if len(gains) > delay else (None, None)
+        estimate = station.update(pmi, cqi)
+    return estimate
+
+
+@pytest.mark.parametrize("delay", [1, 3])
+def test_a_method_gets_each_late_report_with_its_own_pilot(delay):
+    channel = rayleigh(2, 1, 32)
+    play(station_for(channel, OWN, report_delay=delay), channel, 8, delay)
+    assert [bool(one.received.all()) for one in Keeps.reports] == [t >= delay for t in range(8)]
+    for done, report in enumerate(Keeps.reports[delay:], delay):
+        cqi, pmi = abs2(channel @ report.pilot @ CODEBOOK).sum(1).max(1)
+        torch.testing.assert_close((report.cqi, report.pmi), (cqi, pmi))
+        later = torch.stack([one.pilot for one in Keeps.reports[done:][: 1 + delay]], 1)[:, 1:]
+        assert torch.equal(Keeps.in_flight[done][:, : later.shape[1]], later)
+    first, second = (one.pilot for one in Keeps.reports[delay:][:2])
+    assert squared_norm(first - second).min() > 1
+
+
+@pytest.mark.parametrize("method", ["posterior", "tracker", "cutting-plane", "baseline", OWN])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.usefixtures("short_chains")
+def test_a_station_saved_with_reports_in_flight_goes_on_as_it_would_have(method):
+    channel, gains = few_paths(2), []
+    settings = {"report_delay": 2, "ue_averaging": 0.5, "pilot_limit": "phase-only"}
+    station = station_for(channel, method, **settings)
+    station.update(None, None, sent=0.5 * station.pilot.flip(2))
+    gains.append(abs2(channel @ station.pilot @ CODEBOOK).sum(1))
+    play(station, channel, 3, 2, gains=gains)
+    station.save("station.npz")
+    copy = BaseStation.load("station.npz", method=method)
+    one, other = (play(x, channel, 3, 2, gains=[*gains]) for x in (station, copy))
+    assert torch.equal(one.covariance, other.covariance) and torch.equal(station.pilot, copy.pilot)
+
+
+def test_a_method_gets_the_pilot_that_was_sent_with_the_gain_that_belongs_to_it():
+    channel, sent = rayleigh(2, 1, 32), 0.3 * rayleigh(2, 32, 8, seed=1)
+    station = station_for(channel, OWN)
+    cqi, pmi = abs2(channel @ sent @ CODEBOOK).sum(1).max(1)
+    station.update(pmi, cqi, sent=sent)
+    (report,) = Keeps.reports
+    scale = (squared_norm(report.pilot) / squared_norm(sent))[:, None, None]
+    torch.testing.assert_close(report.pilot, sent * scale.sqrt())
+    torch.testing.assert_close(report.cqi, cqi * scale.flatten())
+    assert squared_norm(station.pilot).tolist() == pytest.approx([8, 8])
+
+
+@pytest.mark.parametrize("limit", ["per-antenna", "phase-only"])
+@pytest.mark.parametrize("subbands", [None, 3])
+@pytest.mark.usefixtures("short_chains")
+def test_every_pilot_is_within_the_limit_at_the_full_power(limit, subbands):
+    station = station_for(few_paths(1), pilot_limit=limit, subbands=subbands)
+    for done in range(3):
+        powers = abs2(station.pilot[0])
+        powers = powers.sum(1) if limit == "per-antenna" else powers
+        torch.testing.assert_close(powers, torch.full_like(powers, 8 / powers.numel()))
+        station.update([done] * (subbands or 1), 0.3)
+
+
+@pytest.mark.parametrize(
+    ("call", "problem"),
+    [
+        ({"pmi": 3, "cqi": 0.5}, "no report can come before round 2"),
+        ({"sent": np.ones((32, 4))}, "32 antennas and 8 ports"),
+        ({"sent": np.ones(32)}, "must be a matrix"),
+        ({"sent": np.ones((2, 32, 8))}, "2 matrices for 1 users"),
+        ({"sent": np.full((32, 8), np.nan)}, "NaN"),
+        ({"sent": np.zeros((32, 8))}, "all zero"),
+        ({"pmi": 3, "cqi": 0.5, "sent": np.ones((32, 8))}, "no report can come"),
+    ],
+)
+def test_bad_input_gets_one_line_and_changes_nothing(call, problem):
+    station = BaseStation("baseline", first_pilots()[3], report_delay=1)
+    pilot = station.pilot
+    with pytest.raises(InputError, match=problem) as error:
+        station.update(**{"pmi": None, "cqi": None} | call)
+    assert "\n" not in str(error.value)
+    assert station.rounds == 0 and torch.equal(station.pilot, pilot)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--report-delay -1",
+        "--report-delay 1000",
+        "--ue-averaging 1",
+        "--ue-averaging -0.1",
+        "--ue-averaging nan",
+        "--cqi-jitter-db -1",
+        "--pilot-limit quiet",
+    ],
+)
+def test_a_bad_setting_is_refused(refused, flags):
+    assert flags.split()[0][-5:] in refused("run", *flags.split())
+
+
+def test_a_method_that_cannot_model_an_averaging_says_so():
+    with pytest.warns(UserWarning, match="baseline cannot model ue_averaging"):
+        BaseStation("baseline", first_pilots()[3], ue_averaging=0.5)
+    with pytest.warns(UserWarning, match="cutting-plane cannot model --ue-averaging"):
+        study(few_paths(1), methods="cutting-plane", ue_averaging=0.5, rounds=1)
+    with warnings.catch_warnings(action="error"):
+        BaseStation("tracker", first_pilots()[3], ue_averaging=0.5)
+
+
+def test_all_flaws_together_are_borne_at_the_real_size():
+    flaws = {
+        "report_delay": 1,
+        "ue_averaging": 0.5,
+        "cqi_jitter_db": 2,
+        "pilot_limit": "per-antenna",
+    }
+    found = study(few_paths(12), methods="posterior", rounds=21, **flaws)["posterior"]
+    assert_mean(found["beam_precision"][:, -1], typically=0.99, above=0.94)
+    assert_mean(
+        found["beam_precision"][:, 9:] >= found["precision_bound"][:, 9:], typically=0.99, above=0.8
+    )
+
+
+@pytest.mark.parametrize(
+    ("flaw", "advice"),
+    [({"delay": 2}, "set report_delay=2"), ({"kept": 0.7}, "set ue_averaging=")],
+)
+def test_an_untold_flaw_withdraws_the_bound_and_is_named(flaw, advice):
+    channel = few_paths(16)
+    with pytest.warns(UserWarning) as caught:
+        estimate = play(station_for(channel), channel, 14, **flaw)
+    assert any(advice in str(one.message) for one in caught)
+    assert_mean(estimate.status == Status.MOVED, typically=0.98, above=0.6)
+    assert_mean(precision(channel, estimate), typically=0.5, below=0.95)
+
+
+@pytest.mark.usefixtures("no_plots")
+@pytest.mark.parametrize("log", ["posterior.npz", "posterior.csv"])
+def test_a_late_log_is_read_as_its_study_went_and_its_delay_is_found(ccm, log):
+    np.save("H.npy", few_paths(4).numpy())
+    flags = ["--report-delay", 2, "--rounds", 16, "--save-log", "--save-estimates", "--workers", 1]
+    assert (
+        ccm("run", "--channels", "H.npy", "--methods", "posterior", "--out", "run", *flags)[0] == 0
+    )
+    read = [f"run/logs/{log}", "--pilots", "run/logs/posterior.npz", "--ue-antennas", 1]
+    status, said, _ = ccm("estimate", *read, "--out", "found.npz")
+    assert status == 0 and "read with --report-delay 2" in said
+    assert "report-delay" not in ccm("estimate", *read, "--report-delay", 2, "--out", "told.npz")[1]
+    found, told = np.load("found.npz"), np.load("told.npz")
+    np.testing.assert_equal(dict(found), dict(told))
+    reached = abs2(few_paths(4) @ torch.tensor(told["beam"])[..., None]).flatten()
+    assert_mean(reached, typically=0.99, above=0.9)
+    assert float(summary("run")[-1]["beam_precision"]) > 0.9
+
+
+def test_a_table_without_rounds_leaves_room_for_the_delay(tmp_path):
+    np.save("Q.npy", rayleigh(4, 32, 8).numpy())
+    for header, rows in (
+        ("pmi,cqi", "3,.5\n4,.5\n5,.5"),
+        ("slot,pmi,cqi", "5,3,.5\n10,4,.5\n15,5,.5"),
+    ):
+        (path := tmp_path / "log.csv").write_text(f"{header}\n{rows}\n")
+        log = read_log(path, pilots="Q.npy", report_delay=1)
+        assert log.feedback.received.tolist() == [[False, True, True, True]] and not log.warnings
+        late = log.delayed(1)
+        np.testing.assert_equal(late.pilots[:, 1:], log.pilots[:, :3])
