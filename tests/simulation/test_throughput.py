@@ -1,4 +1,4 @@
-"""Throughput against Sionna called directly, and the pilots' cost against numbers worked by hand."""
+"""Throughput against Sionna called directly, and the pilots' cost against hand counts."""
 
 import numpy as np
 import pytest
