@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -41,7 +42,10 @@ def _update_seconds(method: str, count: int, device: torch.device, rounds: int) 
         for now, _ in scenario.track(trials, host):
             if station is None:
                 first = best_sector(now.channel, sector_pilots(scenario.panel, scenario.ports))
-                told = {"cqi_table": study.cqi_table, "ue_antennas": now.ue_antennas}
+                told: dict[str, Any] = {
+                    "cqi_table": study.cqi_table,
+                    "ue_antennas": now.ue_antennas,
+                }
                 station = BaseStation(method, first.numpy(), device=device, **told)
                 pilot = station.pilot
             report = users.report(now, torch.from_numpy(pilot))

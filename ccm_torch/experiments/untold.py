@@ -36,7 +36,7 @@ def delays_found(scenario: "Scenario", trials: dict[str, "Array"]) -> Iterator[i
     from ccm_torch.station.settings import Replay
     from ccm_torch.studies.saved_log import replay_settings
 
-    settings = Replay(**replay_settings(scenario) | {"report_delay": None, "ue_averaging": 0.0})
+    settings = replace(Replay(**replay_settings(scenario)), report_delay=None, ue_averaging=0.0)
     log = {name: x[:, scenario.settings.delay :] for name, x in log_arrays(trials).items()}
     with TemporaryDirectory() as scratch:
         write_arrays(path := Path(scratch, "log.npz"), log)

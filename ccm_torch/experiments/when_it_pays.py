@@ -28,8 +28,11 @@ NAMES = {
 
 def _per_cell(one: "Series", size: int) -> "Array":
     """The settled throughput of each `size` users, served in turn or at once."""
-    settled = one.trials["throughput"][:, int((1 - SETTLED_SHARE) * one.record.rounds) :].mean(1)
-    return settled[: len(settled) // size * size].reshape(-1, size).mean(1)
+    settled: Array = one.trials["throughput"][
+        :, int((1 - SETTLED_SHARE) * one.record.rounds) :
+    ].mean(1)
+    means: Array = settled[: len(settled) // size * size].reshape(-1, size).mean(1)
+    return means
 
 
 def _cost(one: "Series", users: int) -> float:
@@ -72,7 +75,14 @@ def show(out: Path, series: Sequence["Series"]) -> None:
     from ccm_torch.reporting.plots import figure_of, save
 
     rows = list(ratios(series))
-    shown = ("study", "method", "speed_kmh", "active_users", "throughput", "type1_throughput")
+    shown: tuple[str, ...] = (
+        "study",
+        "method",
+        "speed_kmh",
+        "active_users",
+        "throughput",
+        "type1_throughput",
+    )
     shown += (RATIO, f"{RATIO}_low", f"{RATIO}_high")
     columns = (*shown, "trials", "command", "version")
     write_figure_table(out / "when_it_pays.csv", [{c: row[c] for c in columns} for row in rows])

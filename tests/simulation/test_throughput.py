@@ -79,7 +79,7 @@ def test_layers_interfere_as_at_an_mmse_receiver():
 def test_a_second_layer_is_sent_only_where_it_carries_more():
     beams, gains = (
         torch.eye(2).expand(4, 1, 2, 2),
-        torch.tensor([[3, 2], [900, 800], [200, 1], [0, 0.0]]),
+        torch.tensor([[3, 1], [900, 800], [200, 1], [0, 0.0]]),
     )
     offer = Offer.best([(beams[..., :n], gains[:, None, :n] / n) for n in (1, 2)])
     assert offer.layers.tolist() == [1, 2, 1, 0]

@@ -135,14 +135,14 @@ def test_bad_input_gets_one_line_and_changes_nothing(call, problem):
     ],
 )
 def test_a_bad_setting_is_refused(refused, flags):
-    assert flags.split()[0][-5:] in refused("run", *flags.split())
+    assert flags.split()[0].rpartition("-")[2] in refused("run", *flags.split())
 
 
 def test_a_method_that_cannot_model_an_averaging_says_so():
     with pytest.warns(UserWarning, match="baseline cannot model ue_averaging"):
         BaseStation("baseline", first_pilots()[3], ue_averaging=0.5)
     with pytest.warns(UserWarning, match="cutting-plane cannot model --ue-averaging"):
-        study(few_paths(1), methods="cutting-plane", ue_averaging=0.5, rounds=1)
+        study(few_paths(4), methods="cutting-plane", ue_averaging=0.5, rounds=1)
     with warnings.catch_warnings(action="error"):
         BaseStation("tracker", first_pilots()[3], ue_averaging=0.5)
 

@@ -51,7 +51,7 @@ class Averaging:
         by_round = amplitudes.unflatten(4, (-1, self.combiners.shape[2])).movedim(4, 1)
         missing = reports + self.lags - 1 - by_round.shape[1]
         windows = pad(by_round, (0, 0) * 4 + (missing, 0)).unfold(1, self.lags, 1).movedim(6, 4)
-        weighted = windows * self.weights[:, :, None, None, :, None, None]
+        weighted: Tensor = windows * self.weights[:, :, None, None, :, None, None]
         compared = weighted.flatten(2, 5) @ self.combiners
         return compared.transpose(1, 2).reshape(
             trials, subbands, -1, chains, compared[0, :, 0].numel()

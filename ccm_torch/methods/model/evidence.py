@@ -64,7 +64,7 @@ class Evidence:
         telling = weight * (closed + 1e-6)
         share = _shares(telling, 1)
         level_variance = (share.square() / weight).sum(1, keepdim=True).where(received, 1.0)
-        kept = level_variance / (level_variance + record.jitter[:, None, None])
+        left = level_variance / (level_variance + record.jitter[:, None, None])
         return cls(
             record,
             scale.sqrt(),
@@ -75,8 +75,8 @@ class Evidence:
             weight * closed.flatten(1).any(1).view(-1, 1, 1, 1),
             share,
             level_variance,
-            1 - kept.sqrt(),
-            _shares(telling * kept, (1, 3)),
+            1 - left.sqrt(),
+            _shares(telling * left, (1, 3)),
             (-free.masked_fill(low.isinf(), 0), free.masked_fill(high.isinf(), 0)),
             averaging,
         )
