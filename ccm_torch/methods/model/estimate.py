@@ -81,7 +81,7 @@ def stated(
     place = max(1, gaps - math.ceil(COVERAGE * gaps))
     # The subbands share the errors of the prior, so theirs are not left to average out.
     quantiles = reached.sort(3).values[..., place - 1].mean(2)
-    bound = quantiles.where(average.plausible, 1.0).amin(1)
+    bound = quantiles.where(average.plausible, 1.0).amin(1).nan_to_num(0)
     estimate = Estimate(
         both[:, 0],
         status=withdrawn * Status.MOVED.value,

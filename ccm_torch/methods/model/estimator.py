@@ -104,12 +104,16 @@ class FixedChannel:
         extra = EARLY_ROUNDS // (self.record.rounds + 1)
         for _ in range(1 + extra):
             process, samples, log_scales = self._sample(self._evidence(), extra)
-            given = process.conditional(samples.value, samples.slope)
+            given, later = (
+                process.conditional(samples.value, samples.slope),
+                self._when_served(process),
+            )
+            self._learn_doppler(process, samples)
             self.prior.learn(given, self._history(), self.doppler, heard)
         self._rescale(log_scales.mean(1))
         log_scales = log_scales - log_scales.mean(1, keepdim=True)
         # The next report is of the round after this one's, but the beam is used later still.
-        if later := self._when_served(process):
+        if later:
             self.draws = self._drawn(given, log_scales)
             given = later.conditional(samples.value, samples.slope)
         draws = self._drawn(given, log_scales)
@@ -134,7 +138,6 @@ class FixedChannel:
         # A round that fails in rounding is counted as failed, but must not spoil the next.
         state = process.state(value)
         self.state = choose(all_finite(state), state, self._normal(self.chains, 1) / state.shape[3])
-        self._learn_doppler(process, samples)
         log_gains = posterior.log_gains(value)
         self.jitter, by_round = evidence.jitter(log_gains, self.jitter)
         self.record = replace(self.record, jitter=by_round)
