@@ -42,7 +42,7 @@ def _cost(one: "Series", users: int) -> float:
 
 
 def ratios(series: Sequence["Series"]) -> Iterator[dict[str, Any]]:
-    """Against Type I as it does best: for one user at a time, or for a cell at once."""
+    """Against Type I as it does best, while it serves no more users at once than we do."""
     from ccm_torch.reporting.statistics import mean_interval  # so that --help needs no torch
 
     def place(one: "Series") -> tuple[str, float]:
@@ -50,8 +50,11 @@ def ratios(series: Sequence["Series"]) -> Iterator[dict[str, Any]]:
 
     for ours in (one for one in series if one.record.method != "type1"):
         rivals = [x for x in series if x.record.method == "type1" and place(x) == place(ours)]
-        size, settings = max(one.record.group for one in (ours, *rivals)), ours.record.settings
-        rival = max((_per_cell(one, size) for one in rivals), key=lambda values: values.mean())
+        size, settings = ours.record.group, ours.record.settings
+        rival = max(
+            (_per_cell(one, size) for one in rivals if one.record.group <= size),
+            key=lambda values: values.mean(),
+        )
         paid = _cost(ours, settings.get("active_users", 1))
         for users in (count for count in ACTIVE_USERS if count >= ours.record.group):
             own = _per_cell(ours, size) * (1 - _cost(ours, users)) / (1 - paid)

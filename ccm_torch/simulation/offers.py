@@ -24,6 +24,7 @@ from ccm_torch.simulation.scenario import Scenario
 from ccm_torch.simulation.truth import Truth
 from ccm_torch.simulation.users import Receiver
 
+FILTER_RATES = 4  # from no filter on, each half the last
 TYPE2_LAYERS = 2  # of Release 15; past that, enhanced Type II has fewer coefficients per layer
 
 
@@ -72,6 +73,22 @@ def layer_sinrs(responses: Tensor, precoder: Tensor, snr: float) -> Tensor:
     return 1 / errors.diagonal(dim1=2, dim2=3).real - 1
 
 
+class CqiFilter:
+    """A scheduler's running mean of the SINRs in dB, at the rate that has predicted them best."""
+
+    def __init__(self) -> None:
+        self.means: Tensor | None = None
+        self.errors: Tensor | float = 0.0
+
+    def __call__(self, sinr: Tensor) -> Tensor:
+        level = sinr.clamp_min(1e-30).log()[:, None]
+        rates = 0.5 ** torch.arange(FILTER_RATES, device=sinr.device)
+        means = level.expand(-1, FILTER_RATES) if self.means is None else self.means
+        self.errors = errors = self.errors + (level - means).square()
+        self.means = means + rates * (level - means)
+        return self.means.gather(1, errors.argmin(1, keepdim=True))[:, 0].exp()
+
+
 class BenchmarkUsers:
     """UEs that measure all antennas, with the same flaws as those that answer a method."""
 
@@ -79,7 +96,7 @@ class BenchmarkUsers:
         self.scenario, self.settings, self.trials = scenario, scenario.settings, trials
         self.snr = 10 ** (self.settings.data_snr_db / 10)
         ones = torch.ones(len(trials), dtype=torch.float64, device=device)
-        self.receiver = Receiver(self.settings, trials, ones)
+        self.receiver, self.filter = Receiver(self.settings, trials, ones), CqiFilter()
 
     def report(self, truth: Truth) -> Offer:
         exact, measured = self.scenario.method == "perfect", truth.responses
@@ -87,7 +104,10 @@ class BenchmarkUsers:
             measured = self.receiver.measure(measured, identity_like(truth.covariance))
         ranks = [(x, layer_sinrs(measured, x, self.snr)) for x in self._precoders(measured, truth)]
         offer = Offer.best(ranks)
-        return offer if exact else replace(offer, sinr=self._as_cqi(offer.sinr))
+        if exact:
+            return offer
+        layers = offer.layers.clamp_min(1)  # they share the power
+        return replace(offer, sinr=self.filter(self._as_cqi(offer.sinr) * layers) / layers)
 
     def _as_cqi(self, sinr: Tensor) -> Tensor:
         sinr, table = sinr * self.receiver.jitter(), self.settings.cqi_table

@@ -6,7 +6,7 @@ import torch
 
 from ccm_torch import run_study
 from ccm_torch.core.sionna_fence import fenced
-from ccm_torch.simulation.offers import Offer, layer_sinrs
+from ccm_torch.simulation.offers import CqiFilter, Offer, layer_sinrs
 from ccm_torch.simulation.throughput import pilot_cost
 from ccm_torch.studies.curves import plan_curves
 from ccm_torch.studies.settings import Study
@@ -111,6 +111,13 @@ def test_every_kind_of_method_is_late_and_the_same_in_any_block(settings):
     assert whole.summary[-1]["throughput"] > 1
     halves = run_study(methods="type1", block_size=2, **common)
     np.testing.assert_allclose(*(x.trials["type1"]["throughput"] for x in (whole, halves)))
+
+
+def test_a_benchmarks_cqis_are_smoothed_only_where_that_predicts_them_better():
+    smooth = CqiFilter()
+    for done in range(30):
+        found = smooth(torch.tensor([1.2**done, 4.0 if done % 2 else 0.25]))
+    assert found.tolist() == [pytest.approx(1.2**29, rel=1e-5), pytest.approx(1, abs=0.15)]
 
 
 def test_better_reports_give_more_and_noise_reaches_the_benchmarks():
