@@ -56,8 +56,7 @@ class Echoes:
         gains = ((gains - gains.mean(2, True)) / gains.std(2, keepdim=True)).nan_to_num(0, 0, 0)
         told, rivals = gains.tensor_split([1], 1)
         news = rivals - told * (told * rivals).mean(2, keepdim=True)
-        self.nats = nats = news.log_softmax(2)[..., 0] + math.log(gains.shape[2])
-        self.z = news[..., 0]
+        nats = news.log_softmax(2)[..., 0] + math.log(gains.shape[2])
         self.leads = (1 - 1 / MEMORY) * self.leads + nats
         self.leads[:, 0] *= not self.averages
 
