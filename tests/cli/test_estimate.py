@@ -7,6 +7,7 @@ import scipy.io
 from ccm_torch import type1_codebook
 from ccm_torch.core.linalg import abs2, polar_factor
 from ccm_torch.solver.reference import Instance, cvxpy_centre
+from ccm_torch.station.log_readings import Verdict
 from tests.support import few_paths, rayleigh, record
 
 
@@ -39,8 +40,8 @@ def test_a_wrong_pmi_base_is_noticed_and_the_right_one_is_not(ccm, method):
 
 @pytest.mark.parametrize("refuted", [0, 2])
 def test_another_pmi_base_is_advised_only_if_it_fits(ccm, monkeypatch, refuted):
-    verdicts = iter([(-50.0, 2), (0.0, refuted)])
-    monkeypatch.setattr("ccm_torch.station.log_review._judged", lambda *_: next(verdicts))
+    verdicts = iter([Verdict(-50.0, 2, 2, None), Verdict(0.0, refuted, 2, None)])
+    monkeypatch.setattr(Verdict, "on", lambda *_: next(verdicts))
     log = record("baseline", few_paths(2), 3)
     np.savez("log.npz", **log | {"pmi": log["pmi"].clip(1, 255)})
     errors = ccm("estimate", "log.npz", "--method", "baseline", "--out", "c.npz")[2]

@@ -178,7 +178,8 @@ def test_a_shifted_log_loses_its_bound(ccm):
     flagged = []
     for shift in (0, 1):
         np.savez("log.npz", **log | {"Q": np.roll(log["Q"], shift, 1)})
-        ccm("estimate", "log.npz", "--cqi-table", 2, "--ue-antennas", 1, "--out", "c.npz")
+        as_logged = ["--cqi-table", 2, "--ue-antennas", 1, "--report-delay", 0]
+        ccm("estimate", "log.npz", *as_logged, "--out", "c.npz")
         flagged.append(np.load("c.npz")["status"] == Status.MOVED)
     assert_mean(flagged[0], typically=0, below=0.3)
     assert_mean(flagged[1], typically=0.92, above=0.45)
