@@ -63,7 +63,6 @@ class Scenario:
     history: Tensor | None = None  # a covariance per trial, from `first_trial` on
     site: Site | None = None
     period_ms: float = USUAL_PERIOD_MS
-    untold: tuple[str, ...] = ()  # settings of the UE that the method gets at their defaults
     first_trial: int = 0
     spool: Spool = field(default=Spool(), compare=False)
 
@@ -97,8 +96,7 @@ class Scenario:
     @property
     def told_settings(self) -> TrialSettings:
         """With the trace bound that the normalisation implies."""
-        defaults = {name: getattr(TrialSettings, name) for name in self.untold}
-        settings = replace(self.settings, **defaults) if defaults else self.settings
+        settings = self.settings
         if settings.normalisation != "frobenius" or settings.trace_bound or settings.cqi_table:
             return settings
         # The paper's b = N_U needs rank C ≤ N_U; √N_A bounds the trace at any rank.

@@ -1,15 +1,12 @@
 """What a base station warns of: input that can be right as it stands, but seldom is."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ccm_torch.core.status import Status
 from ccm_torch.files.containers.arrays import Array
-from ccm_torch.methods.model.echoes import AVERAGING, NO_ECHO
-from ccm_torch.methods.protocols import Estimate
 from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.nr.cqi import TOP_INDEX
 from ccm_torch.nr.panel import panel_for, port_layout
@@ -40,31 +37,14 @@ def look_like_indices(cqi: Array) -> bool:
     return len(cqi) >= FEWEST_TELLING_CQIS and bool(np.isin(cqi, range(TOP_INDEX + 1)).all())
 
 
-def echo_cause(
-    estimate: Estimate, settings: MethodSettings, spell: Callable[[str, object], str]
-) -> str | None:
-    """The commonest reason why reports echo earlier pilots, and the setting that tells of it."""
-    suspects = estimate.diagnostics.get("suspect", torch.zeros(0))
-    if not len(suspects := suspects[suspects != NO_ECHO].cpu()):
-        return None
-    if (suspect := int(suspects.mode().values)) == AVERAGING:
-        return (
-            "the UE seems to average over earlier pilots; restrict its measurement, "
-            f"or set {spell('ue_averaging', 'A')}, such as 0.5"
-        )
-    delay = settings.delay + suspect
-    return f"the reports seem to come late; set {spell('report_delay', delay)}"
-
-
 def status_cautions(
-    statuses: Array, estimate: Estimate, settings: MethodSettings, follows_motion: bool
+    statuses: Array, settings: MethodSettings, follows_motion: bool
 ) -> Iterator[str]:
     if (statuses == Status.MOVED).any():
         motion = "the channel has changed at once" if follows_motion else _MOTION
-        yield "the bound is withdrawn: " + (
-            echo_cause(estimate, settings, "{}={}".format)
-            or f"{motion}, or the reports do not answer their pilots; "
-            "check report_delay=, ue_averaging=, sent= and the declared noise"
+        yield (
+            "the bound is withdrawn: the reports do not fit their pilots. Check report_delay=, "
+            f"ue_averaging=, sent= and the declared noise; or else {motion}"
         )
     if (statuses == Status.RELAXED).any() and not settings.declares_noise:
         yield (

@@ -7,16 +7,14 @@ from typing import Self
 import torch
 
 from ccm_torch.core.limits import MAX_DELAY
-from ccm_torch.core.options import as_flag
 from ccm_torch.core.status import Status
-from ccm_torch.methods.model.echoes import LONGEST_ECHO
 from ccm_torch.methods.names import resolve_method
 from ccm_torch.methods.protocols import Abilities
-from ccm_torch.station.cautions import echo_cause
 from ccm_torch.station.replay import LogReplay, last_statuses
 
 JUDGE = "posterior"  # its samples can tell reports that fit no fixed channel
 CHECKED_TRIALS, CHECKED_ROUNDS = 4, 40
+LONGEST_DELAY = 3  # that is tried; the standard's timing gives one or two rounds
 CLEARLY_BETTER = 10.0  # in the reports' summed score; chance gives a few units
 
 
@@ -27,7 +25,6 @@ class Verdict:
     score: float
     flagged: int
     trials: int
-    cause: str | None
 
     @classmethod
     def on(cls, recording: LogReplay, device: torch.device) -> Self:
@@ -40,7 +37,6 @@ class Verdict:
             float(loop.estimate.diagnostics["score"].sum()),
             int((last_statuses(statuses) == Status.MOVED).sum()),
             len(statuses),
-            echo_cause(loop.estimate, settings, lambda name, value: f"{as_flag(name)} {value}"),
         )
 
     def beats(self, other: Self) -> bool:
@@ -53,13 +49,13 @@ def found_delay(recording: LogReplay, device: torch.device) -> int:
     """0 unless another fits clearly better. Rounds without reports at the start suggest more."""
     received = recording.log.feedback.received
     silent = min(int(received.any(0).long().argmax()), MAX_DELAY)
-    if received.shape[1] <= 2 * LONGEST_ECHO:
+    if received.shape[1] <= 2 * LONGEST_DELAY:
         return 0
     given = Verdict.on(recording, device)
     if not (silent or given.flagged) and given.score > CLEARLY_BETTER * given.trials:
         return 0
     sample = recording.part(slice(CHECKED_TRIALS), CHECKED_ROUNDS)
-    delays = sorted({*range(1, LONGEST_ECHO + 1), silent} - {0})
+    delays = sorted({*range(1, LONGEST_DELAY + 1), silent} - {0})
     others = {delay: Verdict.on(sample.with_delay(delay), device) for delay in delays}
     best = max(others, key=lambda delay: others[delay].score)
     return best if others[best].beats(given) else 0

@@ -25,10 +25,9 @@ def review(recording: LogReplay, results: dict[str, Array], device: torch.device
     moved = int((status == Status.MOVED).sum())
     moves, own = Abilities.of(estimator).predicts, estimator is resolve_method(JUDGE).estimator
     cause = _UNPREDICTABLE if moves else _MOVED
-    if moved or not (moves or (own and not log.other_base)):
+    if not moves and (log.other_base or not (own or moved)):
         verdict = Verdict.on(recording, device)
-        cause = f"do not fit their pilots: {verdict.cause}" if verdict.cause else cause
-        if not moves and other_base_fits_better(recording, verdict, device):
+        if other_base_fits_better(recording, verdict, device):
             yield (
                 "the reports contradict each other, and agree far better with "
                 f"--pmi-base {1 - log.pmi_base}"

@@ -40,7 +40,7 @@ def test_a_wrong_pmi_base_is_noticed_and_the_right_one_is_not(ccm, method):
 
 @pytest.mark.parametrize("refuted", [0, 2])
 def test_another_pmi_base_is_advised_only_if_it_fits(ccm, monkeypatch, refuted):
-    verdicts = iter([Verdict(-50.0, 2, 2, None), Verdict(0.0, refuted, 2, None)])
+    verdicts = iter([Verdict(-50.0, 2, 2), Verdict(0.0, refuted, 2)])
     monkeypatch.setattr(Verdict, "on", lambda *_: next(verdicts))
     log = record("baseline", few_paths(2), 3)
     np.savez("log.npz", **log | {"pmi": log["pmi"].clip(1, 255)})

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import torch
 
-from ccm_torch import BaseStation, Estimate, InputError, Status, first_pilots, type1_codebook
+from ccm_torch import BaseStation, Estimate, InputError, first_pilots, type1_codebook
 from ccm_torch.core.linalg import abs2, squared_norm
 from ccm_torch.nr.sectors import best_sector
 from tests.margins import assert_mean
-from tests.support import few_paths, precision, rayleigh, read_log, study, summary
+from tests.support import few_paths, rayleigh, read_log, study, summary
 
 CODEBOOK = type1_codebook(2, 2)
 
@@ -159,19 +159,6 @@ def test_all_flaws_together_are_borne_at_the_real_size():
     assert_mean(
         found["beam_precision"][:, 9:] >= found["precision_bound"][:, 9:], typically=0.99, above=0.8
     )
-
-
-@pytest.mark.parametrize(
-    ("flaw", "advice"),
-    [({"delay": 2}, "set report_delay=2"), ({"kept": 0.7}, "set ue_averaging=")],
-)
-def test_an_untold_flaw_withdraws_the_bound_and_is_named(flaw, advice):
-    channel = few_paths(16)
-    with pytest.warns(UserWarning) as caught:
-        estimate = play(station_for(channel), channel, 14, **flaw)
-    assert any(advice in str(one.message) for one in caught)
-    assert_mean(estimate.status == Status.MOVED, typically=0.98, above=0.6)
-    assert_mean(precision(channel, estimate), typically=0.5, below=0.95)
 
 
 @pytest.mark.usefixtures("no_plots")

@@ -10,7 +10,6 @@ from torch.nn.functional import pad
 from ccm_torch.core.batch import all_finite, choose
 from ccm_torch.core.linalg import cholesky, identity_like, trace
 from ccm_torch.methods.model import hypotheses, sampler
-from ccm_torch.methods.model.echoes import NO_ECHO, Echoes
 from ccm_torch.methods.model.estimate import mixed, second_moments, stated
 from ccm_torch.methods.model.evidence import Evidence
 from ccm_torch.methods.model.likelihood import Likelihood
@@ -39,7 +38,7 @@ class FixedChannel:
     """Each hypothesis of each trial runs as a trial of its own, with its share of the chains."""
 
     STATE: tuple[str, ...] = (
-        *("record", "prior", "average", "echoes"),
+        *("record", "prior", "average"),
         *("state", "draws", "log_power", "step_size", "jitter"),
     )
     SETTINGS = ("chains", "best_sector", "site")
@@ -73,7 +72,6 @@ class FixedChannel:
         start = start + HINTED_SHARE * (past - trace(past)[:, None, None] * start)
         self.prior = Prior(context, start, white)
         self.average = hypotheses.ModelAverage(trials, self.site.weights, self.taps, device)
-        self.echoes = Echoes(context)
         root = cholesky(self.prior.covariances(past).flatten(0, 1) / self.rows)
         draws = times(self._normal(2 * TRAJECTORIES * self.chains, antennas), root.mH)
         self.state = draws[:, :, : self.chains].contiguous()
@@ -83,10 +81,7 @@ class FixedChannel:
         self.jitter = torch.zeros_like(white)  # the variance that interference adds to a log CQI
 
     def update(self, report: Report) -> Estimate:
-        self.echoes.add(report)
-        estimate = self.absorb(Record.of(report, self.context))
-        self.echoes.expect(estimate)
-        return estimate
+        return self.absorb(Record.of(report, self.context))
 
     def absorb(self, newest: Record) -> Estimate:
         received, newest = newest.received[:, 0], newest.repeated(self.count)
@@ -118,10 +113,7 @@ class FixedChannel:
             given = later.conditional(samples.value, samples.slope)
         draws = self._drawn(given, log_scales)
         self.draws = self.draws if later else draws
-        suspect = self.echoes.suspect
-        estimate = self._estimate(given, draws, refuted | (suspect != NO_ECHO))
-        estimate.diagnostics["suspect"] = suspect
-        return estimate
+        return self._estimate(given, draws, refuted)
 
     def _sample(self, evidence: Evidence, extra: int) -> tuple[Process, sampler.Chains, Tensor]:
         prior = self.prior.covariances(self._history()) / self.rows
