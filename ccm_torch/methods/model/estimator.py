@@ -39,7 +39,7 @@ class FixedChannel:
 
     STATE: tuple[str, ...] = (
         *("record", "prior", "average"),
-        *("state", "draws", "log_power", "step_size", "jitter"),
+        *("state", "draws", "log_power", "step_size"),
     )
     SETTINGS = ("chains", "best_sector", "site")
     PRESET = "posterior"
@@ -78,14 +78,13 @@ class FixedChannel:
         self.draws = self.likelihood.by_subband(draws)  # of the next round's H
         self.log_power = torch.full_like(white, torch.nan, dtype=torch.float64)  # of tr C
         self.step_size = torch.full_like(white, 1 / sampler.LEAPFROG_STEPS)
-        self.jitter = torch.zeros_like(white)  # the variance that interference adds to a log CQI
 
     def update(self, report: Report) -> Estimate:
         return self.absorb(Record.of(report, self.context))
 
     def absorb(self, newest: Record) -> Estimate:
         received, newest = newest.received[:, 0], newest.repeated(self.count)
-        self._join(self._with_intake(replace(newest, jitter=self.jitter[:, None])))
+        self._join(self._with_intake(newest))
         heard = newest.received[:, 0]
         self.log_power = newest.log_cqi[:, 0].where(heard & self.log_power.isnan(), self.log_power)
         scores, excess = score(self.likelihood, self._evidence(), self.draws, self.average.weights)
@@ -131,8 +130,7 @@ class FixedChannel:
         state = process.state(value)
         self.state = choose(all_finite(state), state, self._normal(self.chains, 1) / state.shape[3])
         log_gains = posterior.log_gains(value)
-        self.jitter, by_round = evidence.jitter(log_gains, self.jitter)
-        self.record = replace(self.record, jitter=by_round)
+        self.record = replace(self.record, jitter=evidence.jitter(log_gains))
         return process, samples, evidence.log_scale(log_gains)[:, 0, :, 0]
 
     def _estimate(self, given: Conditional, draws: Tensor, refuted: Tensor) -> Estimate:

@@ -115,20 +115,11 @@ class Evidence:
         pull.addcmul_(pull.sum(1, keepdim=True).mul_(self.shrinkage), self.share, value=-1)
         return misfit, pull.addcmul_(pull.sum((1, 3), keepdim=True), self.anchor, value=-1)
 
-    def jitter(self, log_gains: Tensor, usual: Tensor) -> tuple[Tensor, Tensor]:
-        """The `usual` variance of the jitter, and each round's, after a step of EM for Student's t.
-
-        The first grows while the CQIs miss by more than it allows, and the second for a round that
-        the others contradict.
-        """
-        own, heard = self.level_variance[:, 0, 0], self.record.received
-        levels = self._level(self.misfit(log_gains)[0])
-        ratios = (levels.square().mean((1, 2)) / own).nan_to_num(1, 1).where(heard, 1.0)
-        trust = heard / (own + usual[:, None])
-        step = ((ratios - 1) * trust).sum(1) / trust.square().sum(1)
-        usual = (usual + step.nan_to_num(0)).clamp_min(0)
-        excess = ratios * (own + self.record.jitter) - own - usual[:, None]
-        return usual, usual[:, None] + heard * excess.clamp_min(0) / (TAIL_DEGREES + 1)
+    def jitter(self, log_gains: Tensor) -> Tensor:
+        """A step of EM for Student's t: a round that the others contradict loses its weight."""
+        squares = (self._level(self.misfit(log_gains)[0]) / (1 - self.shrinkage)).square()
+        excess = (squares.mean(2, keepdim=True) - self.level_variance) / (TAIL_DEGREES + 1)
+        return excess[:, 0, 0].nan_to_num(0, 0).clamp_min(0) * self.record.received
 
     def _level(self, misfit: Tensor) -> Tensor:
         return (misfit * self.share).sum(1, keepdim=True)
