@@ -13,7 +13,6 @@ from tests.support import ROOT
 FIGURES = ROOT / "experiments/figures"
 PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in ROOT.glob("docs/*.md"))]
 NAMING = ("figure", "study", "method", "reports", "round", "against", "speed_kmh", "cell_users")
-NAMING += ("active_users",)
 BENCH_NAMING = ("method", "flags", "trials", "solver", "channels", "subbands", "round")
 BENCH_NAMING += ("antennas", "rounds")
 MEASURED = re.compile(r"\d+\.\d+|\d+%|±|\d{3} bits|\b\d+ of (?:the )?\d+\b")
