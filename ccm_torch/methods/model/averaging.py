@@ -62,7 +62,7 @@ class Averaging:
         by_report = slope.view(trials, -1, reports, self.combiners.shape[3]).transpose(1, 2)
         at_ports = (by_report @ self.combiners.mH).unflatten(2, (-1, self.lags, chains))
         weighted = at_ports.mul_(self.weights[:, :, None, :, None, None])
-        total = weighted[:, :, :, -1]
+        total: Tensor = weighted[:, :, :, -1]
         for lag in range(1, self.lags):
             total[:, :-lag] += weighted[:, lag:, :, -1 - lag]
         return total.movedim(1, 3).reshape(trials, subbands, -1, chains, reports * total.shape[4])
