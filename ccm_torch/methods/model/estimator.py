@@ -87,6 +87,9 @@ class FixedChannel:
         self._join(self._with_intake(newest))
         heard = newest.received[:, 0]
         self.log_power = newest.log_cqi[:, 0].where(heard & self.log_power.isnan(), self.log_power)
+        if newest.intake is not None:  # a pilot whose report was lost gets a usual CQI as its unit
+            own, usual = self.record.log_cqi, self.log_power - math.log(self.context.ports.size)
+            self.record = replace(self.record, log_cqi=own.where(~own.isnan(), usual[:, None]))
         scores, excess = score(self.likelihood, self._evidence(), self.draws, self.average.weights)
         # Until a CQI has both its ends, the prediction of the newest sets the scale.
         self._rescale(excess * (heard & ~self.record.closed[:, :-1].flatten(1).any(1)))
@@ -165,8 +168,9 @@ class FixedChannel:
             return newest
         sent = self.record.rounds + 1 - self.context.settings.delay
         intake = newest.intake if sent > 1 else torch.full_like(newest.intake, float(sent == 1))
-        usual = self.log_power[:, None] - math.log(self.context.ports.size)
-        return replace(newest, intake=intake, log_cqi=newest.log_cqi.where(newest.received, usual))
+        return replace(
+            newest, intake=intake, log_cqi=newest.log_cqi.where(newest.received, torch.nan)
+        )
 
     def _join(self, newest: Record) -> None:
         self.record = self.record.joined(newest)
