@@ -129,7 +129,9 @@ class Transmitter:
         noise = power_ratio(self.context.settings.snr_db) / self.context.panel.size
         audible = (NOISE_MARGIN * noise * trace(estimate.covariance) / new).nan_to_num(0, 0)
         power = audible.clamp(self.target_sinr / expected, self.highest_sinr / expected)
-        power = power.clamp(WEAKEST, 1.0)
+        # A UE that averages would go on hearing the louder pilots before.
+        slowest = self.context.settings.ue_averaging**0.5 * self.wanted
+        power = power.maximum(slowest).clamp(WEAKEST, 1.0)
         self.wanted = power.where(report.received & (power > 0), self.wanted)
 
 

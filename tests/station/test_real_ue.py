@@ -147,6 +147,16 @@ def test_a_method_that_cannot_model_an_averaging_says_so():
         BaseStation("tracker", first_pilots()[3], ue_averaging=0.5)
 
 
+@pytest.mark.usefixtures("short_chains")
+def test_the_power_falls_no_faster_than_a_ue_that_averages_forgets():
+    station = BaseStation("baseline+posterior", first_pilots()[3], cqi_table=2)
+    slow = BaseStation("posterior", first_pilots()[3], cqi_table=2, ue_averaging=0.64)
+    for one in (station, slow):
+        one.update(300, 15, ri=2)
+    powers = [squared_norm(one.pilot[None]).item() for one in (station, slow)]
+    assert powers[0] < 1 and powers[1] == pytest.approx(8 * 0.8)
+
+
 def test_all_flaws_together_are_borne_at_the_real_size():
     flaws = {
         "report_delay": 1,

@@ -35,7 +35,9 @@ class Averaging:
             for x in (record.intake, record.power / scale)
         )
         weights = decay * shares * units * (scale / record.power)[..., None]
-        return cls(weights.sqrt(), record.combiners, (1 - (decay * shares).sum(2)).clamp_min(0))
+        oldest = (torch.arange(record.rounds, device=scale.device) - lags).clamp_min(0)
+        tail = (1 - (decay * shares).sum(2)).clamp_min(0) * record.power[:, oldest] / record.power
+        return cls(weights.sqrt(), record.combiners, tail)
 
     @property
     def lags(self) -> int:

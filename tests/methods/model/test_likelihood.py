@@ -146,7 +146,7 @@ def test_four_beams_give_the_rates_of_a_subbands_two_co_phases(ranks):
 @pytest.mark.parametrize("subbands", [None, 5])
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_the_true_channel_meets_the_cqis_of_a_ue_that_averages(monkeypatch, subbands, ranks):
-    """Also across a lost report, and pilots of different powers."""
+    """Also across lost reports, and pilots of different powers."""
     for module in ("evidence", "record"):
         monkeypatch.setattr(f"ccm_torch.methods.model.{module}.LEAKAGE", 0.0)
     channel = rayleigh(3 * (subbands or 1), 2, 16).view(3, -1, 2, 16)
@@ -154,11 +154,11 @@ def test_the_true_channel_meets_the_cqis_of_a_ue_that_averages(monkeypatch, subb
     for done, amplitude in enumerate([1, 0.5, 2, 1]):
         rig.loop.transmitter.replace_pilot(amplitude * rig.loop.pilot)
         sent = rig.report()
-        rig.loop.step(sent.lost() if done == 1 else sent)
+        rig.loop.step(sent.lost() if done in (0, 2) else sent)
     estimator = rig.loop.estimator
     evidence, likelihood = estimator._evidence(), estimator.likelihood
     taps = torch.fft.ifft(channel, dim=1, norm="ortho").to(torch.complex64).flatten(1, 2)
     amplitudes = times(taps.repeat_interleave(3, 0)[:, :, None], evidence.beams)
     lists = likelihood.shortlists(amplitudes, evidence) if ranks > 1 else None
     misfit = evidence.misfit(likelihood.fit(amplitudes, evidence, lists, True).log_gains)[0]
-    assert misfit[..., [0, 2, 3]].abs().max() < 1e-3
+    assert misfit[..., [1, 3]].abs().max() < 1e-3
