@@ -53,6 +53,10 @@ def main(log: Path, out: Path, **flags: Any) -> int:
             f"the reports answer the pilots of {delay} round{'s' * (delay > 1)} before, so they "
             f"are read with --report-delay {delay}; give --report-delay 0 to pair them as logged"
         )
+    elif (
+        settings.report_delay is None and not recorded.feedback.received[:, 0].any() and trials > 1
+    ):
+        say("warning: no trial has a report in round 1; if reports come late, give --report-delay")
     results = estimate_from_log(recording, device)
     write_arrays(out, results)
     for warning in review(recording, results, device):
