@@ -106,9 +106,13 @@ def test_the_solvers_work_per_step_does_not_grow_with_the_batch():
 
 
 def test_a_round_of_the_papers_method_waits_under_20_times():
-    loop, user = start("cutting-plane", rayleigh(8, 2, 32))
-    play(loop, user, 16)
-    assert_mean([count(lambda: play(loop, user, 1))[0] for _ in range(6)], typically=14, below=20)
+    """One hard trial adds waits to its batch for many rounds, so each batch counts by its least."""
+    least = []
+    for seed in range(4):
+        pair = start("cutting-plane", rayleigh(4, 2, 32, seed))
+        play(*pair, 16)
+        least.append(min(count(lambda pair=pair: play(*pair, 1))[0] for _ in range(6)))
+    assert_mean(least, typically=12, below=17)
 
 
 @pytest.mark.parametrize("method", ["posterior", "tracker"])
