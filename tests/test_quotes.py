@@ -50,7 +50,18 @@ def table(name):
             for row in rows
         ]
     with (FIGURES / f"{name}.csv").open(encoding="utf-8") as stream:
-        return [({row[key] for key in NAMING if key in row}, row) for row in csv.DictReader(stream)]
+        return [(names_of(row), row) for row in csv.DictReader(stream)]
+
+
+def names_of(row):
+    if "active_users" in row:  # bare numbers could be either
+        return {
+            row["study"],
+            row["method"],
+            f"speed {row['speed_kmh']}",
+            f"users {row['active_users']}",
+        }
+    return {row[key] for key in NAMING if key in row}
 
 
 def filled(template):
