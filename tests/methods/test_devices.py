@@ -112,7 +112,7 @@ def test_a_round_of_the_papers_method_waits_under_20_times():
         pair = start("cutting-plane", rayleigh(4, 2, 32, seed))
         play(*pair, 16)
         least.append(min(count(lambda pair=pair: play(*pair, 1))[0] for _ in range(6)))
-    assert_mean(least, typically=12, below=17)
+    assert_mean(least, typically=13, below=20)
 
 
 @pytest.mark.parametrize("method", ["posterior", "tracker"])

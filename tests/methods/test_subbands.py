@@ -84,7 +84,7 @@ def test_posterior_passes_the_rivals_in_13_subbands_and_keeps_its_bound():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_tracker_follows_walkers_in_each_subband():
-    near, far = (halved(walking(12, 25, seed=seed))[:, :, None] for seed in (0, 1))
+    near, far = (halved(walking(24, 25, seed=seed))[:, :, None] for seed in (0, 1))
     track = near + far * torch.exp(-0.8j * torch.arange(5).repeat_interleave(2) * 2)[:, None, None]
     axes, late = "trial,round,subcarrier,ue,antenna", np.s_[:, 16:]
     ours = study(track, axes, methods="tracker", **HALF, **FIELD)["tracker"]

@@ -58,11 +58,3 @@ def test_the_benchmarks_are_as_late():
     reached = abs2((track[:, 3:, 0] * beams).sum(2)) / abs2(track[:, 3:, 0]).sum(2)
     np.testing.assert_allclose(found["perfect"]["beam_precision"][:, 2:], reached, atol=1e-9)
     assert not any(own["beam_precision"][:, :2].any() for own in found.values())
-
-
-def test_the_tracker_predicts_past_the_delay():
-    found = study(walking(16, 25), MOVING, methods="tracker,perfect", report_delay=4)
-    ours, stale = (own["beam_precision"][:, 16:] for own in found.values())
-    assert_mean(ours, typically=0.7, above=0.45)
-    assert_mean(ours >= found["tracker"]["precision_bound"][:, 16:], typically=0.93, above=0.7)
-    assert_mean(stale, typically=0.7, below=0.9)

@@ -10,6 +10,7 @@ from ccm_torch import Status
 from ccm_torch.diagnostics.launches import count_launches
 from ccm_torch.methods.model.estimator import WINDOW
 from ccm_torch.methods.model.prior import hints
+from ccm_torch.methods.model.process import Process, correlation
 from tests.margins import assert_mean
 from tests.methods.model.rig import FIXED, MOVING, Rig
 from tests.support import few_paths, halved, rayleigh, two_delays, walking
@@ -171,3 +172,18 @@ def test_a_round_runs_on_fake_tensors(method, settings):
     with FakeTensorMode(allow_non_fake_inputs=True):
         estimate = rig.play(1)
     assert estimate.precision_bound.device == meta and estimate.beam.shape == (2, 16)
+
+
+@pytest.mark.usefixtures("short_chains")
+def test_a_delay_moves_the_prediction_on_by_that_many_rounds():
+    rig = Rig(MOVING, small()[:, :1], report_delay=2)
+    rig.play(3)
+    estimator = rig.loop.estimator
+    evidence, prior = estimator._evidence(), estimator.prior.covariances(estimator._history())
+    process = Process(prior, evidence.beams, evidence.stiffness(8), estimator._kernel())
+    rounds = torch.tensor([0, 1, 2, 5])
+    kernel = correlation(estimator.doppler[:, None, None] * (rounds[:, None] - rounds))
+    direct = Process(prior, evidence.beams, evidence.stiffness(8), kernel)
+    later = estimator._when_served(process)
+    torch.testing.assert_close(later.settled_pull, direct.settled_pull, atol=1e-3, rtol=1e-3)
+    assert not torch.allclose(later.settled_pull, process.settled_pull, atol=1e-2)
