@@ -94,7 +94,7 @@ def test_a_log_of_rank_2_reports_gives_the_beam_or_is_skipped_and_counted(ccm):
     short = {name: x.view(60, 20)[:, :3] for name, x in arrays.items()}
     np.savez("log.npz", Q=pilots.view(60, 20, 16, 4)[:, :3], **short)
     unusable = ((short["ri"] == 2) | (short["cqi_index"] == 15)).sum()
-    assert f"{unusable} of 60 reports were skipped" in ccm(*command, "--method", "cqi-only")[2]
+    assert f"{unusable} of 180 reports were skipped" in ccm(*command, "--method", "cqi-only")[2]
 
 
 @pytest.mark.filterwarnings("ignore:.*skipped")
