@@ -121,6 +121,8 @@ class Loop:
         latest = self.estimate.tensors() if self.estimate else {}
         if self.estimate:
             latest["values"], latest["vectors"] = self.estimate.spectrum
+            if self.estimate.subband_covariance is not None:
+                latest["subband_values"], latest["subband_vectors"] = self.estimate.subband_spectrum
         return dict(export_state(self)) | {f"estimate.{name}": x for name, x in latest.items()}
 
     def restore(self, state: Mapping[str, Tensor]) -> None:
@@ -130,4 +132,7 @@ class Loop:
         }
         if parts:
             spectrum = parts.pop("values"), parts.pop("vectors")
+            each = [parts.pop(x) for x in ("subband_values", "subband_vectors") if x in parts]
             self.estimate = Estimate(**parts, diagnostics={}).with_spectrum(*spectrum)
+            if each:
+                self.estimate.with_subband_spectrum(*each)
