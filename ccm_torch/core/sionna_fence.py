@@ -32,14 +32,14 @@ def _unmarked(function: Any = None, **options: Any) -> Any:
 
 
 @contextmanager
-def fenced(seed: int) -> Iterator[None]:
+def fenced(seed: int, precision: str = "single") -> Iterator[None]:
     """Importing or seeding Sionna reseeds torch's global generators."""
     with torch.random.fork_rng(devices=range(usable_gpus())):
         config = _sionna().config
         # Sionna offers no public way to put its generators back where they were.
         saved = dict(vars(config))
         try:
-            config.device, config.precision, config.seed = "cpu", "single", seed
+            config.device, config.precision, config.seed = "cpu", precision, seed
             yield
         finally:
             vars(config).update(saved)

@@ -15,6 +15,7 @@ from ccm_torch.nr.resources import ELEMENTS_PER_BLOCK
 ELEMENTS = 52 * ELEMENTS_PER_BLOCK  # of a layer in a slot: a transport block fills 10 MHz
 TABLE, DOWNLINK = 2, 1  # the MCS table with 256QAM, and Sionna's category for the PDSCH
 BLOCK_ERRORS = 0.1
+PRECISION = "double"  # single rounds by the size of the block, which can flip an MCS
 
 
 @cache
@@ -36,7 +37,7 @@ class Link:
     """An outer loop per user corrects the believed SINR by the HARQ reports."""
 
     def __init__(self, seed: int, trials: range) -> None:
-        with fenced(0):
+        with fenced(0, PRECISION):
             from sionna.sys import OuterLoopLinkAdaptation
 
             self.outer_loop = OuterLoopLinkAdaptation(_abstraction()[0], len(trials), BLOCK_ERRORS)
@@ -52,10 +53,10 @@ class Link:
         """
         device, (believed, sinr, layers) = sinr.device, (x.cpu() for x in (believed, sinr, layers))
         used = torch.arange(sinr.shape[2]) < layers[:, None, None]
-        sinr = (sinr.float().clamp_min(1e-9) * used).transpose(0, 1)[None]  # Sionna skips zeros
-        with fenced(0):
-            sent = [self._slot(believed.float(), sinr, layers * ELEMENTS) for _ in range(slots)]
-        bits, errors = torch.stack(sent).mean(0).double().to(device)
+        sinr = (sinr.clamp_min(1e-9) * used).transpose(0, 1)[None]  # Sionna skips zeros
+        with fenced(0, PRECISION):
+            sent = [self._slot(believed, sinr, layers * ELEMENTS) for _ in range(slots)]
+        bits, errors = torch.stack(sent).mean(0).to(device)
         return bits / ELEMENTS, errors
 
     def _slot(self, believed: Tensor, sinr: Tensor, elements: Tensor) -> Tensor:
