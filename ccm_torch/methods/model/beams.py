@@ -1,5 +1,6 @@
 """The PMI of a report of rank 1: the codeword with about the highest gain."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,6 +12,8 @@ from ccm_torch.core.linalg import as_reals
 from ccm_torch.nr.atoms import atom_expansion
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.type1 import index_ranges
+
+_BITS = math.log2(math.e)  # in a nat
 
 
 @dataclass(frozen=True)
@@ -66,16 +69,16 @@ class BeamFit:
     ) -> tuple[Tensor | None, Tensor]:
         """The energy per report, and half the gradient, with `pull` the slope in each log g₀."""
         rivals, steepness = self.rivals, (sharpness / self.gains).view(-1)
-        logits = torch.addmm(rivals.log_counts, rivals.leads, self.power.mul_(steepness))
-        shares = logits.softmax(0)
-        slope = torch.mm(rivals.leads_adjoint, shares)
+        # In place and in base 2, which is up to four times as fast as `softmax`.
+        self.power.mul_(steepness)
+        bits = torch.addmm(rivals.log_counts, rivals.leads, self.power, beta=_BITS, alpha=_BITS)
+        odds = bits.sub_(top := bits.amax(0)).exp2_()
+        slope = torch.mm(rivals.leads_adjoint, odds).div_(total := odds.sum(0))
         along = (pull.reshape(-1) - (slope * self.power).sum(0)).div_(self.gains.view(-1))
         slope.mul_(steepness).addr_(rivals.reported, along)
         self.atoms.mul_(slope.view(len(slope), self.shape[0], 1, -1))
         flat = torch.mm(self.atoms.view(len(rivals.atoms), -1).T, self.to_atoms)
-        energy = (
-            (logits.amax(0) - shares.amax(0).log()).view_as(self.gains) if with_energy else None
-        )
+        energy = (top / _BITS + total.log()).view_as(self.gains) if with_energy else None
         return energy, flat.view(torch.complex64).view(self.shape)
 
 
