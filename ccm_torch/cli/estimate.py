@@ -13,7 +13,7 @@ from ccm_torch.core.status import Status
 from ccm_torch.files.atomic import ensure_writable
 from ccm_torch.files.containers.arrays import write_arrays
 from ccm_torch.station.cautions import panel_cautions
-from ccm_torch.station.log_readings import found_delay
+from ccm_torch.station.log_readings import LogReading
 from ccm_torch.station.log_review import review
 from ccm_torch.station.replay import LogReplay, estimate_from_log
 from ccm_torch.station.settings import Replay
@@ -47,8 +47,9 @@ def main(log: Path, out: Path, **flags: Any) -> int:
     first_pilot = torch.tensor(recorded.first_pilots[0])
     for warning in (*recorded.warnings, *panel_cautions(first_pilot, settings, "--panel")):
         say(f"warning: {warning}")
-    if settings.report_delay is None and (delay := found_delay(recording, device)):
-        recording = recording.with_delay(delay)
+    reading = LogReading(recording, device)
+    reading = reading.with_best_delay() if settings.report_delay is None else reading
+    if (delay := reading.recording.settings.delay) != settings.delay:
         say(
             f"the reports answer the pilots of {delay} round{'s' * (delay > 1)} before, so they "
             f"are read with --report-delay {delay}; give --report-delay 0 to pair them as logged"
@@ -57,9 +58,9 @@ def main(log: Path, out: Path, **flags: Any) -> int:
         settings.report_delay is None and not recorded.feedback.received[:, 0].any() and trials > 1
     ):
         say("warning: no trial has a report in round 1; if reports come late, give --report-delay")
-    results = estimate_from_log(recording, device)
+    results = estimate_from_log(reading.recording, device)
     write_arrays(out, results)
-    for warning in review(recording, results, device):
+    for warning in review(reading, results):
         say(f"warning: {warning}")
     counts = zip(*np.unique(results["status"], return_counts=True), strict=True)
     say(f"wrote {out}: " + ", ".join(f"{n} {Status(kind).name.lower()}" for kind, n in counts))

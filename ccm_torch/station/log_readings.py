@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -45,25 +46,33 @@ class Verdict:
         return lead > CLEARLY_BETTER * math.sqrt(self.trials) and 2 * self.flagged < self.trials
 
 
-def found_delay(recording: LogReplay, device: torch.device) -> int:
-    """0 unless another fits clearly better. Rounds without reports at the start suggest more."""
-    received = recording.log.feedback.received
-    silent = min(int(received.any(0).long().argmax()), MAX_DELAY)
-    if received.shape[1] <= 2 * LONGEST_DELAY:
-        return 0
-    given = Verdict.on(recording, device)
-    if not (silent or given.flagged) and given.score > CLEARLY_BETTER * given.trials:
-        return 0
-    sample = recording.part(slice(CHECKED_TRIALS), CHECKED_ROUNDS)
-    delays = sorted({*range(1, LONGEST_DELAY + 1), silent} - {0})
-    others = {delay: Verdict.on(sample.with_delay(delay), device) for delay in delays}
-    best = max(others, key=lambda delay: others[delay].score)
-    return best if others[best].beats(given) else 0
+@dataclass(frozen=True)
+class LogReading:
+    """One way to pair a log's reports with its pilots and codewords."""
 
+    recording: LogReplay
+    device: torch.device
 
-def other_base_fits_better(recording: LogReplay, given: Verdict, device: torch.device) -> bool:
-    if (other := recording.log.other_base) is None:
-        return False
-    return Verdict.on(replace(recording, log=replace(recording.log, feedback=other)), device).beats(
-        given
-    )
+    @cached_property
+    def verdict(self) -> Verdict:
+        return Verdict.on(self.recording, self.device)
+
+    def with_best_delay(self) -> Self:
+        """Itself, unless a delay fits clearly better. Silent rounds at the start suggest one."""
+        received = self.recording.log.feedback.received
+        silent = min(int(received.any(0).long().argmax()), MAX_DELAY)
+        if received.shape[1] <= 2 * LONGEST_DELAY:
+            return self
+        given = self.verdict
+        if not (silent or given.flagged) and given.score > CLEARLY_BETTER * given.trials:
+            return self
+        delays = sorted({*range(1, LONGEST_DELAY + 1), silent} - {0})
+        others = (replace(self, recording=self.recording.with_delay(delay)) for delay in delays)
+        best = max(others, key=lambda other: other.verdict.score)
+        return best if best.verdict.beats(given) else self
+
+    def other_base_fits_better(self) -> bool:
+        if (other := self.recording.log.other_base) is None:
+            return False
+        given, log = self.verdict, replace(self.recording.log, feedback=other)
+        return Verdict.on(replace(self.recording, log=log), self.device).beats(given)

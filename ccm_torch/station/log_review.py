@@ -3,8 +3,6 @@
 import math
 from collections.abc import Iterator
 
-import torch
-
 from ccm_torch.core.status import Status
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.methods.model.record import WINDOW
@@ -13,21 +11,21 @@ from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Abilities
 from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.station.cautions import cannot_use
-from ccm_torch.station.log_readings import JUDGE, Verdict, other_base_fits_better
-from ccm_torch.station.replay import LogReplay, least_traces
+from ccm_torch.station.log_readings import JUDGE, LogReading
+from ccm_torch.station.replay import least_traces
 
 USELESS_BOUND = 0.1
 
 
-def review(recording: LogReplay, results: dict[str, Array], device: torch.device) -> Iterator[str]:
-    status, log, settings = results["status"], recording.log, recording.settings
+def review(reading: LogReading, results: dict[str, Array]) -> Iterator[str]:
+    status, log, settings = results["status"], reading.recording.log, reading.recording.settings
     estimator = resolve_method(settings.method).estimator
     moved = int((status == Status.MOVED).sum())
     moves, own = Abilities.of(estimator).predicts, estimator is resolve_method(JUDGE).estimator
     cause = _UNPREDICTABLE if moves else _MOVED
     if not moves and (log.other_base or not (own or moved)):
-        verdict = Verdict.on(recording, device)
-        if other_base_fits_better(recording, verdict, device):
+        verdict = reading.verdict
+        if reading.other_base_fits_better():
             yield (
                 "the reports contradict each other, and agree far better with "
                 f"--pmi-base {1 - log.pmi_base}"
