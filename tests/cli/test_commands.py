@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ccm_torch.diagnostics import check, rates, rounds, throughput
+from ccm_torch.diagnostics import check, latency, rates, rounds, throughput
 from tests.support import rayleigh
 
 pytestmark = pytest.mark.usefixtures("no_plots")
@@ -92,6 +92,8 @@ def test_bench_writes_consistent_figures(ccm, monkeypatch):
     monkeypatch.setattr(rates, "CASES", [("type1", {"channels": "rayleigh", "rounds": 2})])
     monkeypatch.setattr(rounds, "EARLY_ROUND", 5)
     monkeypatch.setattr(rounds, "CASES", [])
+    monkeypatch.setattr(latency, "ROUNDS", 2)
+    monkeypatch.setattr(latency, "USERS", (2,))
     monkeypatch.setattr(rounds, "LAUNCH_ROUNDS", 3)
     monkeypatch.setattr(rounds, "product_rate", lambda places: 50.0)
     monkeypatch.setattr(throughput, "product_rate", lambda places: 50.0)
@@ -104,6 +106,8 @@ def test_bench_writes_consistent_figures(ccm, monkeypatch):
     assert figures["rates"][0]["limit"] == ("drawing" if drawn < computed else "computing")
     assert figures["hardware"]["device"] == "cpu"
     assert figures["launches"][0]["most_waits"] == 2
+    assert [row["method"] for row in figures["latency"]] == ["posterior", "tracker"]
+    assert all(0 < row["median_ms"] <= row["longest_ms"] for row in figures["latency"])
     tracker, by_subband = figures["tracker"]
     assert tracker["subbands"] is None and by_subband["subbands"] == 13
     cost = tracker["gflop_equivalents_per_user_and_round"]
