@@ -71,14 +71,14 @@ def test_a_user_too_fast_to_follow_is_served_nearly_as_by_baseline_and_told_so()
 
 
 def test_it_recovers_from_a_swap():
-    track = halved(walking(100, 56, turn=0.1))
-    track[:, 30:] = track.roll(1, 0)[:, 30:]
+    track = halved(walking(100, 44, turn=0.1))
+    track[:, 18:] = track.roll(1, 0)[:, 18:]
     reached = study(track, MOVING, methods="tracker", **HALF, **FIELD)["tracker"]["beam_precision"]
-    assert_mean(reached[:, 30], typically=0.2, below=0.31)
+    assert_mean(reached[:, 18], typically=0.17, below=0.31)
     assert_mean(
-        reached[:, 50:].mean(1) - np.roll(reached[:, 22:28].mean(1), 1),
-        typically=-0.035,
-        above=-0.07,
+        reached[:, 38:].mean(1) - np.roll(reached[:, 11:17].mean(1), 1),
+        typically=-0.01,
+        above=-0.05,
     )
 
 

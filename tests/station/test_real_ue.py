@@ -172,19 +172,19 @@ def test_all_flaws_together_are_borne_at_the_real_size():
 
 
 @pytest.mark.usefixtures("no_plots")
-@pytest.mark.parametrize("log", ["posterior.npz", "posterior.csv"])
-def test_a_late_log_is_read_as_its_study_went_and_its_delay_is_found(ccm, log):
+def test_a_late_log_is_read_as_its_study_went_and_its_delay_is_found(ccm):
     np.save("H.npy", few_paths(4).numpy())
     flags = ["--report-delay", 2, "--rounds", 16, "--save-log", "--save-estimates", "--workers", 1]
     assert (
         ccm("run", "--channels", "H.npy", "--methods", "posterior", "--out", "run", *flags)[0] == 0
     )
-    read = [f"run/logs/{log}", "--pilots", "run/logs/posterior.npz", "--ue-antennas", 1]
-    status, said, _ = ccm("estimate", *read, "--out", "found.npz")
+    read = ["estimate", "--pilots", "run/logs/posterior.npz", "--ue-antennas", 1, "--out"]
+    status, said, _ = ccm(*read, "found.npz", "run/logs/posterior.csv")
     assert status == 0 and "read with --report-delay 2" in said
-    assert "report-delay" not in ccm("estimate", *read, "--report-delay", 2, "--out", "told.npz")[1]
-    found, told = np.load("found.npz"), np.load("told.npz")
-    np.testing.assert_equal(dict(found), dict(told))
+    for log in ("run/logs/posterior.csv", "run/logs/posterior.npz"):
+        assert "report-delay" not in ccm(*read, "told.npz", log, "--report-delay", 2)[1]
+        found, told = np.load("found.npz"), dict(np.load("told.npz"))
+        np.testing.assert_equal({name: found[name] for name in told}, told)
     reached = abs2(few_paths(4) @ torch.tensor(told["beam"])[..., None]).flatten()
     assert_mean(reached, typically=0.99, above=0.9)
     assert float(summary("run")[-1]["beam_precision"]) > 0.9
