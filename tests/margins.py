@@ -13,6 +13,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 LEAST_MARGIN = 4
 RESAMPLED, MOST_FAILURES = 200_000, 1e-4
@@ -28,6 +29,11 @@ def assert_mean(values, *, typically, above=-math.inf, below=math.inf):
             print(json.dumps([place, typically, above, below, each.tolist()]), file=stream)
     assert above < typically < below
     assert above < each.mean() < below, f"{each.mean():.4f}, where {typically} is typical"
+
+
+def finely(*values):
+    """A case with more trials and a closer limit, for `make test-quality`."""
+    return pytest.param(*values, marks=pytest.mark.quality)
 
 
 def show_margins(log):

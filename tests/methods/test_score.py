@@ -89,10 +89,10 @@ def test_predictions_that_fall_short_of_their_promise_flag_a_shifted_log_of_rand
 
 
 def test_the_tracker_takes_no_rich_channel_on_random_pilots_for_a_fast_one(ccm):
-    log = on_random_pilots(channel := rayleigh(10, 1, 32))
+    log = on_random_pilots(channel := rayleigh(16, 1, 32))
     found, errors = estimated(ccm, log, "--method", "tracker")
     assert "near 0" not in errors
-    assert_mean(abs(channel.numpy() @ found["beam"][..., None]) ** 2, typically=0.73, above=0.37)
+    assert_mean(abs(channel.numpy() @ found["beam"][..., None]) ** 2, typically=0.65, above=0.37)
 
 
 @pytest.mark.parametrize("method", ["posterior", "tracker"])

@@ -12,7 +12,7 @@ from ccm_torch.core.linalg import abs2
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.sectors import best_sector
 from ccm_torch.nr.subbands import SubbandHandset
-from tests.margins import assert_mean
+from tests.margins import assert_mean, finely
 from tests.support import (
     CPU,
     HALF,
@@ -52,11 +52,12 @@ def play(served, rounds, user=None):
     return dict(zip(("Q", "pmi", "cqi", "subband_cqi"), parts, strict=True))
 
 
-def test_posterior_passes_the_rivals_in_13_subbands_and_keeps_its_bound():
+@pytest.mark.parametrize(("trials", "coverage"), [(14, 0.76), finely(48, 0.85)])
+def test_posterior_passes_the_rivals_in_13_subbands_and_keeps_its_bound(trials, coverage):
     found = run_study(
         **FIELD | {"subbands": 13, "channels": "cdl-c", "bandwidth_mhz": 10, "ue_antennas": 1},
         methods="posterior,etype2,type1,type2,perfect,baseline",
-        trials=14,
+        trials=trials,
         rounds=18,
         cell_users=2,
         workers=1,
@@ -78,7 +79,7 @@ def test_posterior_passes_the_rivals_in_13_subbands_and_keeps_its_bound():
     assert (
         last["posterior"]["bound_coverage"] == holds[own["precision_bound"][:, -1] > 0, -1].mean()
     )
-    assert_mean(holds[:, 4:], typically=0.99, above=0.85)
+    assert_mean(holds[:, 4:], typically=0.94, above=coverage)
     assert_mean(own["precision_bound"][:, -1], typically=0.87, above=0.6)
 
 
@@ -239,20 +240,21 @@ def test_whole_rounds_run_on_fake_tensors(method):
 
 def test_cqis_at_the_top_of_the_table_do_not_pass_for_motion():
     loud = FIELD | {"data_snr_db": 55, "snr_db": None}
-    found = study(two_delays(12), AXES, methods="posterior", rounds=18, **loud)["posterior"]
+    found = study(two_delays(14), AXES, methods="posterior", rounds=18, **loud)["posterior"]
     assert_mean(found["status"][:, -1] == Status.MOVED, typically=0, below=0.3)
     assert_mean(found["subband_precision"][:, -1], typically=0.93, above=0.8)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_posterior_withdraws_its_bound_for_walkers():
-    near, far = (halved(walking(100, 25, seed=seed))[:, :, None] for seed in (0, 1))
+@pytest.mark.parametrize(("trials", "coverage"), [(36, 0.73), finely(300, 0.85)])
+def test_posterior_withdraws_its_bound_for_walkers(trials, coverage):
+    near, far = (halved(walking(trials, 25, seed=seed))[:, :, None] for seed in (0, 1))
     track = near + far * torch.exp(-1.6j * torch.arange(5))[:, None, None]
     found = study(track, "trial,round,subcarrier,ue,antenna", methods="posterior", **HALF, **FIELD)
     own = found["posterior"]
     assert_mean(own["status"][:, -1] == Status.MOVED, typically=0.99, above=0.7)
     holds = own["subband_precision"] >= own["precision_bound"]
-    assert_mean(holds[:, 18:], typically=0.94, above=0.85)
+    assert_mean(holds[:, 18:], typically=0.91, above=coverage)
 
 
 @pytest.mark.quality

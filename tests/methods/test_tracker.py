@@ -39,7 +39,7 @@ def test_it_beats_type_2_at_equal_bits_learns_and_promises_no_more_than_it_gives
 
 
 def test_a_history_shortens_the_start():
-    track = walking(25, 300)
+    track = walking(34, 300)
     rows = track[:, 60:].flatten(1, 2)
     np.save("history.npy", 1e-9 * (rows.mH @ rows).numpy())
     alone, helped = (
@@ -47,7 +47,7 @@ def test_a_history_shortens_the_start():
         for history in (None, "history.npy")
     )
     gain = helped["beam_precision"] - alone["beam_precision"]
-    assert_mean(gain[:, 3:], typically=0.15, above=0.04)
+    assert_mean(gain[:, 3:], typically=0.11, above=0.04)
 
 
 @pytest.mark.quality
@@ -83,20 +83,20 @@ def test_it_recovers_from_a_swap():
 
 
 def test_it_predicts_on_through_lost_reports():
-    track = halved(walking(48, 32))
-    loop, user = start("tracker", track[:, 0], **HALF, **FIELD)
+    track = halved(walking(72, 23))
+    loop, user = start("tracker", track[:, 0], **HALF)
     estimates = [
         loop.step(
             Feedback(
-                *replace(user, channel=track[:, t]).report(loop.pilot), torch.full((48,), t < 25)
+                *replace(user, channel=track[:, t]).report(loop.pilot), torch.full((72,), t < 17)
             )
         )
-        for t in range(30)
+        for t in range(22)
     ]
-    last, bridged = estimates[24], estimates[29]
+    last, bridged = estimates[16], estimates[21]
     assert (bridged.status == Status.NO_REPORT).all()
-    gain = precision(track[:, 30], bridged) - precision(track[:, 30], last)
-    assert_mean(gain, typically=0.14, above=0.02)
+    gain = precision(track[:, 22], bridged) - precision(track[:, 22], last)
+    assert_mean(gain, typically=0.11, above=0.02)
     assert_mean(last.predicted_precision - bridged.predicted_precision, typically=0.21, above=0.03)
 
 
