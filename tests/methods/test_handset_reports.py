@@ -91,6 +91,7 @@ def test_a_log_of_rank_2_reports_gives_the_beam_or_is_skipped_and_counted(ccm):
     assert ccm(*command)[0] == 0
     gains = squared_norm(channel @ torch.from_numpy(np.load("c.npz")["beam"])[..., None])
     reached = gains / torch.linalg.matrix_norm(channel, 2).square()
+    assert_mean(reached, typically=0.86, above=0.74)
     assert_mean(reached > 0.8, typically=0.82, above=0.5)  # the median, as a few trials lie far off
     short = {name: x.view(40, 20)[:, :3] for name, x in arrays.items()}
     np.savez("log.npz", Q=pilots.view(40, 20, 16, 4)[:, :3], **short)

@@ -6,6 +6,7 @@ import torch
 
 from ccm_torch import run_study
 from ccm_torch.core.sionna_fence import fenced
+from ccm_torch.simulation.link import Link
 from ccm_torch.simulation.offers import CqiFilter, Offer, layer_sinrs
 from ccm_torch.simulation.throughput import pilot_cost
 from ccm_torch.studies.curves import plan_curves
@@ -67,6 +68,14 @@ def test_perfect_agrees_with_a_loop_that_calls_sionna_directly():
     assert (own["layers"] == 2).all()
     assert_mean(own["throughput"].mean(1) / direct, typically=1, above=0.97, below=1.03)
     assert_mean(own["block_errors"][:, 10:], typically=0.1, above=0.08, below=0.12)
+
+
+def test_the_link_tells_sinrs_apart_that_single_precision_would_not():
+    sinr = 10 * (1 + 1e-9 * torch.arange(2).double())
+    link = Link(0, range(2))
+    link.send(sinr, sinr[:, None, None], torch.ones(2).long(), 1)
+    first, second = link.outer_loop.sinr_eff_db_last
+    assert first < second
 
 
 def test_layers_interfere_as_at_an_mmse_receiver():
