@@ -40,10 +40,14 @@ class Verdict:
             len(statuses),
         )
 
+    @property
+    def beats_chance(self) -> bool:
+        return self.score > CLEARLY_BETTER * self.trials
+
     def beats(self, other: Self) -> bool:
-        """Of two wrong readings one may still score far better."""
-        lead = self.score - other.score
-        return lead > CLEARLY_BETTER * math.sqrt(self.trials) and 2 * self.flagged < self.trials
+        """Of two wrong readings one may score far better, and a right one may have false alarms."""
+        fits = self.beats_chance or 2 * self.flagged < self.trials
+        return fits and self.score - other.score > CLEARLY_BETTER * math.sqrt(self.trials)
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,7 @@ class LogReading:
         if received.shape[1] <= 2 * LONGEST_DELAY:
             return self
         given = self.verdict
-        if not (silent or given.flagged) and given.score > CLEARLY_BETTER * given.trials:
+        if not (silent or given.flagged) and given.beats_chance:
             return self
         delays = sorted({*range(1, LONGEST_DELAY + 1), silent} - {0})
         others = (replace(self, recording=self.recording.with_delay(delay)) for delay in delays)

@@ -38,14 +38,14 @@ def test_a_wrong_pmi_base_is_noticed_and_the_right_one_is_not(ccm, method):
         assert "--pmi-base" not in ccm(*command, "--pmi-base", 1)[2]
 
 
-@pytest.mark.parametrize("refuted", [0, 2])
-def test_another_pmi_base_is_advised_only_if_it_fits(ccm, monkeypatch, refuted):
-    verdicts = iter([Verdict(-50.0, 2, 2), Verdict(0.0, refuted, 2)])
+@pytest.mark.parametrize(("score", "refuted", "fits"), [(0, 0, True), (0, 2, False), (50, 1, True)])
+def test_another_pmi_base_is_advised_only_if_it_fits(ccm, monkeypatch, score, refuted, fits):
+    verdicts = iter([Verdict(-50.0, 2, 2), Verdict(score, refuted, 2)])
     monkeypatch.setattr(Verdict, "on", lambda *_: next(verdicts))
     log = record("baseline", few_paths(2), 3)
     np.savez("log.npz", **log | {"pmi": log["pmi"].clip(1, 255)})
     errors = ccm("estimate", "log.npz", "--method", "baseline", "--out", "c.npz")[2]
-    assert ("better with --pmi-base" in errors) == (not refuted)
+    assert ("better with --pmi-base" in errors) == fits
 
 
 def test_results_come_back_in_the_logs_antenna_order(ccm):
