@@ -10,7 +10,7 @@ from tests.support import few_paths, study, walking
 
 
 def test_a_history_helps_and_another_users_does_little_harm():
-    track = walking(25, 200)
+    track = walking(30, 200)
     rows = track[:, 40:].flatten(1, 2)
     np.save("own.npy", (rows.mH @ rows).numpy())
     np.save("wrong.npy", (rows.mH @ rows).roll(1, 0).numpy())
@@ -22,7 +22,7 @@ def test_a_history_helps_and_another_users_does_little_harm():
         sweep={"history": [None, "own.npy", "wrong.npy"]},
     )
     alone, own, wrong = (curve["beam_precision"] for curve in results.values())
-    assert_mean((own - alone)[:, 2:6], typically=0.1, above=0.03)
+    assert_mean((own - alone)[:, 2:6], typically=0.085, above=0.03)
     assert_mean((wrong - alone)[:, -1], typically=-0.01, above=-0.03)
 
 

@@ -39,7 +39,7 @@ def test_it_beats_type_2_at_equal_bits_learns_and_promises_no_more_than_it_gives
 
 
 def test_a_history_shortens_the_start():
-    track = walking(34, 300)
+    track = walking(40, 300)
     rows = track[:, 60:].flatten(1, 2)
     np.save("history.npy", 1e-9 * (rows.mH @ rows).numpy())
     alone, helped = (
@@ -47,7 +47,7 @@ def test_a_history_shortens_the_start():
         for history in (None, "history.npy")
     )
     gain = helped["beam_precision"] - alone["beam_precision"]
-    assert_mean(gain[:, 3:], typically=0.11, above=0.04)
+    assert_mean(gain[:, 3:], typically=0.1, above=0.04)
 
 
 @pytest.mark.quality
@@ -71,24 +71,24 @@ def test_a_user_too_fast_to_follow_is_served_nearly_as_by_baseline_and_told_so()
 
 
 def test_it_recovers_from_a_swap():
-    track = halved(walking(100, 44, turn=0.1))
+    track = halved(walking(125, 44, turn=0.1))
     track[:, 18:] = track.roll(1, 0)[:, 18:]
     reached = study(track, MOVING, methods="tracker", **HALF, **FIELD)["tracker"]["beam_precision"]
     assert_mean(reached[:, 18], typically=0.17, below=0.31)
     assert_mean(
         reached[:, 38:].mean(1) - np.roll(reached[:, 11:17].mean(1), 1),
-        typically=-0.01,
+        typically=-0.02,
         above=-0.05,
     )
 
 
 def test_it_predicts_on_through_lost_reports():
-    track = halved(walking(72, 23))
+    track = halved(walking(125, 23))
     loop, user = start("tracker", track[:, 0], **HALF)
     estimates = [
         loop.step(
             Feedback(
-                *replace(user, channel=track[:, t]).report(loop.pilot), torch.full((72,), t < 17)
+                *replace(user, channel=track[:, t]).report(loop.pilot), torch.full((125,), t < 17)
             )
         )
         for t in range(22)
@@ -96,7 +96,7 @@ def test_it_predicts_on_through_lost_reports():
     last, bridged = estimates[16], estimates[21]
     assert (bridged.status == Status.NO_REPORT).all()
     gain = precision(track[:, 22], bridged) - precision(track[:, 22], last)
-    assert_mean(gain, typically=0.11, above=0.02)
+    assert_mean(gain, typically=0.085, above=0.02)
     assert_mean(last.predicted_precision - bridged.predicted_precision, typically=0.21, above=0.03)
 
 
