@@ -87,6 +87,18 @@ def test_the_cqis_of_a_round_are_normal_with_its_jitter_in_common(subbands):
         assert found[trial].item() == pytest.approx((error @ inverse @ error).item(), rel=1e-3)
 
 
+@pytest.mark.parametrize("subbands", [None, 5])
+def test_the_slope_allows_for_the_common_scale_where_an_open_end_cuts_a_misfit_off(subbands):
+    _, evidence, _ = played(subbands, 1)
+    low, high = evidence.limits
+    evidence = replace(evidence, limits=(low.index_fill(3, torch.tensor(0), 0), high))
+    errors = rayleigh(9, evidence.weight.shape[1], 2).real.float()[:, :, None]
+    log_gains = (evidence.expected + torch.cat([errors, -errors], 2)).requires_grad_()
+    misfit, pull = evidence.misfit(log_gains)
+    ((misfit.square() * evidence.weight).sum() / 2).backward()
+    torch.testing.assert_close(pull, log_gains.grad, rtol=1e-3, atol=1e-3)
+
+
 @pytest.mark.parametrize("ports", [4, 8])
 @pytest.mark.parametrize("thinned", [False, True])
 def test_the_likelihood_is_its_formula_over_the_whole_codebook(monkeypatch, ports, thinned):
