@@ -46,7 +46,7 @@ class Verdict:
 
     def beats(self, other: Self) -> bool:
         """Of two wrong readings one may score far better, and a right one may have false alarms."""
-        fits = self.beats_chance or 2 * self.flagged < self.trials
+        fits = self.flagged < (self.trials if self.beats_chance else self.trials / 2)
         return fits and self.score - other.score > CLEARLY_BETTER * math.sqrt(self.trials)
 
 

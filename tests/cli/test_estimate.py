@@ -38,7 +38,9 @@ def test_a_wrong_pmi_base_is_noticed_and_the_right_one_is_not(ccm, method):
         assert "--pmi-base" not in ccm(*command, "--pmi-base", 1)[2]
 
 
-@pytest.mark.parametrize(("score", "refuted", "fits"), [(0, 0, True), (0, 2, False), (50, 1, True)])
+@pytest.mark.parametrize(
+    ("score", "refuted", "fits"), [(0, 0, True), (0, 2, False), (50, 1, True), (50, 2, False)]
+)
 def test_another_pmi_base_is_advised_only_if_it_fits(ccm, monkeypatch, score, refuted, fits):
     verdicts = iter([Verdict(-50.0, 2, 2), Verdict(score, refuted, 2)])
     monkeypatch.setattr(Verdict, "on", lambda *_: next(verdicts))

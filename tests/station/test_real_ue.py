@@ -181,10 +181,11 @@ def test_a_late_log_is_read_as_its_study_went_and_its_delay_is_found(ccm):
     read = ["estimate", "--pilots", "run/logs/posterior.npz", "--ue-antennas", 1, "--out"]
     status, said, _ = ccm(*read, "found.npz", "run/logs/posterior.csv")
     assert status == 0 and "read with --report-delay 2" in said
-    assert "report-delay" not in ccm(*read, "told.npz", "run/logs/posterior.npz", *flags[:2])[1]
-    found, told = dict(np.load("found.npz")), dict(np.load("told.npz"))
-    del found["trial"]  # the names that only a table has
-    np.testing.assert_equal(found, told)
+    found = dict(np.load("found.npz"))
+    for log in ("run/logs/posterior.csv", "run/logs/posterior.npz"):
+        assert "report-delay" not in ccm(*read, "told.npz", log, *flags[:2])[1]
+        np.testing.assert_equal(found, told := dict(np.load("told.npz")))
+        found.pop("trial", None)  # the names that only a table has
     reached = abs2(few_paths(4) @ torch.tensor(told["beam"])[..., None]).flatten()
     assert_mean(reached, typically=0.99, above=0.9)
     assert float(summary("run")[-1]["beam_precision"]) > 0.9
