@@ -46,7 +46,7 @@ class Verdict:
 
     def beats(self, other: Self) -> bool:
         """Of two wrong readings one may score far better, and a right one may have false alarms."""
-        fits = self.flagged < (self.trials if self.beats_chance else self.trials / 2)
+        fits = self.beats_chance or self.flagged < self.trials / 2
         return fits and self.score - other.score > CLEARLY_BETTER * math.sqrt(self.trials)
 
 
@@ -76,7 +76,9 @@ class LogReading:
         return best if best.verdict.beats(given) else self
 
     def other_base_fits_better(self) -> bool:
-        if (other := self.recording.log.other_base) is None:
+        """A wrong base can beat chance for a user who moves, so some trial must fit it."""
+        if (feedback := self.recording.log.other_base) is None:
             return False
-        given, log = self.verdict, replace(self.recording.log, feedback=other)
-        return Verdict.on(replace(self.recording, log=log), self.device).beats(given)
+        given, log = self.verdict, replace(self.recording.log, feedback=feedback)
+        other = replace(self, recording=replace(self.recording, log=log)).verdict
+        return other.beats(given) and other.flagged < other.trials

@@ -50,6 +50,16 @@ def test_another_pmi_base_is_advised_only_if_it_fits(ccm, monkeypatch, score, re
     assert ("better with --pmi-base" in errors) == fits
 
 
+def test_the_delay_of_a_user_who_moves_is_taken_though_no_fixed_channel_fits(ccm, monkeypatch):
+    def verdict(recording, _):
+        return Verdict(22.0 if recording.settings.delay == 2 else -50.0, 1, 1)
+
+    monkeypatch.setattr(Verdict, "on", verdict)
+    np.savez("log.npz", **record("baseline", few_paths(1), 8))
+    _, printed, errors = ccm("estimate", "log.npz", "--method", "baseline", "--out", "c.npz")
+    assert "read with --report-delay 2" in printed + errors
+
+
 def test_results_come_back_in_the_logs_antenna_order(ccm):
     log = record("baseline", few_paths(1), 3)
     order = np.arange(32).reshape(2, 8, 2).transpose(1, 2, 0).ravel()
