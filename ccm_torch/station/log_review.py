@@ -64,11 +64,11 @@ def review(reading: LogReading, results: dict[str, Array]) -> Iterator[str]:
 
 _UNPREDICTABLE = (
     "are no more predictable than chance: the users are too fast to follow, "
-    "or a report does not meet its own pilot"
+    "or --report-delay, --pmi-base or the pilots' order is wrong"
 )
 _MOVED = (
     "fit no fixed channel: if the users moved, use --method tracker; "
-    "else check --report-delay, --ue-averaging and the pilots' order, and state any noise"
+    "else check --report-delay, --ue-averaging, --pmi-base, the pilots' order and the noise"
 )
 
 

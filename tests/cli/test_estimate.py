@@ -35,7 +35,7 @@ def test_a_wrong_pmi_base_is_noticed_and_the_right_one_is_not(ccm, method):
     command = ["estimate", "log.npz", "--method", "baseline", "--out", "c.npz"]
     assert "better with --pmi-base 1" in ccm(*command)[2]
     if method == "posterior":  # the same two fits, compared the other way round
-        assert "--pmi-base" not in ccm(*command, "--pmi-base", 1)[2]
+        assert "better with --pmi-base" not in ccm(*command, "--pmi-base", 1)[2]
 
 
 @pytest.mark.parametrize(
