@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from ccm_torch.core.batch import Batch, iterate
+from ccm_torch.diagnostics.launches import count_launches
 
 
 @dataclass(frozen=True)
@@ -26,3 +27,9 @@ def test_each_trial_stops_by_itself_and_none_runs_past_the_limit(unwatched, firs
     done = iterate(step, Count(strides, strides > 0), Count(values, values > 0), 10, unwatched)
     assert done.value.tolist() == [0, 0, 5, 0]
     assert len(sizes) == 10 and sizes[:5] == first_sizes
+
+
+def test_only_a_watched_step_waits_for_the_device_and_only_once():
+    state = Count(torch.ones(2), torch.ones(2) > 0)
+    waits, _ = count_launches(lambda: iterate(lambda _, same, done: same, state, state, 7, 4))
+    assert waits == 3
