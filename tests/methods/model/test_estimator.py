@@ -185,5 +185,16 @@ def test_a_delay_moves_the_prediction_on_by_that_many_rounds():
     kernel = correlation(estimator.doppler[:, None, None] * (rounds[:, None] - rounds))
     direct = Process(prior, evidence.beams, evidence.stiffness(8), kernel)
     later = estimator._when_served(process)
+    torch.testing.assert_close(later.pull, direct.pull, atol=1e-3, rtol=1e-3)
     torch.testing.assert_close(later.settled_pull, direct.settled_pull, atol=1e-3, rtol=1e-3)
     assert not torch.allclose(later.settled_pull, process.settled_pull, atol=1e-2)
+
+
+@pytest.mark.usefixtures("short_chains")
+def test_the_look_ahead_moves_the_estimate_but_not_the_prediction_of_the_next_report():
+    late, prompt = (Rig(MOVING, small()[:, :1], report_delay=2) for _ in range(2))
+    late.play(3), prompt.play(3)
+    prompt.loop.estimator._when_served = lambda process: None
+    ours, theirs = late.play(1), prompt.play(1)
+    assert torch.equal(late.loop.estimator.draws, prompt.loop.estimator.draws)
+    assert not torch.allclose(ours.covariance, theirs.covariance, rtol=1e-3)
