@@ -8,7 +8,6 @@ from ccm_torch import BaseStation, InputError, Status, first_pilots, run_study, 
 from ccm_torch.channels.sources import FileSource
 from ccm_torch.core.linalg import abs2
 from ccm_torch.files.channels.reader import read_channel_file
-from ccm_torch.methods.model.hypotheses import BAYES_FACTOR
 from ccm_torch.nr.panel import Panel
 from ccm_torch.nr.sectors import best_sector
 from ccm_torch.simulation.truth import Track
@@ -151,10 +150,21 @@ def test_a_saved_posterior_still_weighs_its_reports_of_rank_2(version):
     BaseStation.load(path).save("state.npz")
     saved, replayed = np.load(path), np.load("state.npz")
     heard, ranks = saved["received"], saved["ri"].clip(1)  # 0 where none was given
-    assert (heard == replayed["state/estimator.record.received"][::3].T).all()
-    assert (ranks == replayed["state/estimator.record.ri"][::3].T)[heard].all() and 2 in ranks
-    # One user may be a false alarm at some seeds.
-    assert replayed["state/estimator.average.deficit"].min() < np.log(BAYES_FACTOR)
+
+    def kept(name):
+        return replayed[f"state/estimator.record.{name}"][::3].swapaxes(0, 1)
+
+    assert (heard == kept("received")).all() and 2 in ranks
+    assert (ranks == kept("ri"))[heard].all() and (saved["pmi"] == kept("pmi")[..., 0])[heard].all()
+    pilots = abs(saved["pilots"][:3])
+    norms = np.linalg.norm(pilots, axis=(2, 3), keepdims=True)
+    np.testing.assert_allclose(abs(kept("beams")).swapaxes(2, 3), pilots / norms, atol=1e-6)
+    # The SINRs rise with the indices, and each gain is its SINR over the power sent.
+    sinr, indices = kept("sinr").flatten(), saved["cqi"].flatten()
+    assert (np.sign(sinr[:, None] - sinr) == np.sign(indices[:, None] - indices)).all()
+    if version == 3:
+        sent = saved["powers"][:3] * norms[0, :, 0, 0] ** 2
+        np.testing.assert_allclose(np.exp(kept("log_cqi")) * sent, kept("sinr"), rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["tracker", "subband_tracker", "subband_posterior"])
