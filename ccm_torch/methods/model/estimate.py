@@ -73,7 +73,6 @@ def stated(
     kept = values.clamp_min(0)
     values = kept * (values.sum(2, True) / kept.sum(2, True)).nan_to_num(0)
     both = choose(all_finite(both), hermitian((vectors * values[:, :, None]) @ vectors.mH), both)
-    covariances = both[:, -subbands:]
     beams = vectors[:, -subbands:, :, 0].repeat_interleave(weights.shape[1], 0)
     reached = precisions(draws, beams).unflatten(0, weights.shape).double().clamp_max(1)
     # One more draw falls under the k-th lowest of n with the chance k / (n + 1), for n pairs.
@@ -81,13 +80,15 @@ def stated(
     place = max(1, gaps - math.ceil(COVERAGE * gaps))
     # The subbands share the errors of the prior, so theirs are not left to average out.
     quantiles = reached.sort(3).values[..., place - 1].mean(2)
-    bound = quantiles.where(average.plausible, 1.0).amin(1).nan_to_num(0)
+    bound = quantiles.where(average.plausible, 1.0).amin(1)
+    # Without its bound an estimate counts as failed.
+    both = choose(all_finite(reached), both, torch.nan)
     estimate = Estimate(
         both[:, 0],
         status=withdrawn * Status.MOVED.value,
         predicted_precision=(weights * reached.mean((2, 3))).sum(1),
         precision_bound=bound / (bound + site.bound_factor * (1 - bound)) * ~withdrawn,
         diagnostics={"weights": weights, "score": average.scores.amax(1)},
-        subband_covariance=covariances if by_subband else None,
+        subband_covariance=both[:, -subbands:] if by_subband else None,
     ).with_spectrum(values[:, 0], vectors[:, 0])
     return estimate.with_subband_spectrum(values[:, 1:], vectors[:, 1:]) if by_subband else estimate

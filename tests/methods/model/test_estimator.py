@@ -155,6 +155,17 @@ def test_a_trial_that_fails_in_rounding_is_counted_and_goes_on(method):
     assert Status.FAILED not in rig.play(1).status.tolist()
 
 
+@pytest.mark.usefixtures("short_chains")
+def test_a_bound_that_fails_in_rounding_is_no_withdrawal():
+    rig = Rig(FIXED, small()[:, :1])
+    before, drawn = rig.play(1), rig.loop.estimator._drawn
+    spoilt = torch.tensor([torch.nan, 1, 1, 1, 1, 1]).view(-1, 1, 1, 1, 1)
+    rig.loop.estimator._drawn = lambda *given: drawn(*given) * spoilt
+    after = rig.play(1)
+    assert after.status.tolist() == [Status.FAILED, Status.SOLVED]
+    assert after.precision_bound[0] == before.precision_bound[0]
+
+
 @pytest.mark.parametrize(
     ("method", "settings"),
     [
