@@ -9,7 +9,7 @@ from typing import Any
 SIMULATION = 3  # the channel models, the UEs, the loop and the scores
 METHODS = {
     "posterior": 7,
-    "tracker": 6,
+    "tracker": 7,
     "cutting-plane": 3,
     "cutting-plane-random": 3,
     "cutting-plane-principal": 3,

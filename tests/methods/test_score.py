@@ -138,6 +138,7 @@ def test_the_tracker_notices_a_sudden_change_from_reports_of_rank_2():
     found = study(track, "trial,round,ue,antenna", methods="tracker", **handsets)["tracker"]
     bound = found["precision_bound"]
     assert_mean(bound[:, 18:19] - bound[:, -3:], typically=0.43, above=0.13)
+    assert_mean((found["status"][:, 20:] == Status.MOVED).any(1), typically=0.9, above=0.3)
 
 
 @pytest.mark.quality

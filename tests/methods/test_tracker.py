@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from ccm_torch import Status
+from ccm_torch.methods.model.hypotheses import ModelAverage
 from ccm_torch.nr.feedback import Feedback
 from tests.margins import assert_mean
 from tests.support import (
@@ -62,12 +63,12 @@ def test_a_standing_user_in_diffuse_scatter_is_served_almost_as_by_posterior_and
 @pytest.mark.quality
 def test_a_user_too_fast_to_follow_is_served_nearly_as_by_baseline_and_told_so():
     results = study(
-        halved(walking(24, 31, turn=6.0)), MOVING, methods="tracker,baseline", **HALF, **FIELD
+        halved(walking(250, 31, turn=6.0)), MOVING, methods="tracker,baseline", **HALF, **FIELD
     )
     ours, theirs = (results[name]["beam_precision"][:, 14:].mean(1) for name in results)
-    assert_mean(ours - theirs, typically=-0.02, above=-0.1)
-    assert_mean(ours, typically=0.36, above=0.22)  # a random beam has 0.06
-    assert_mean(results["tracker"]["predicted_precision"][:, 14:], typically=0.29, below=0.5)
+    assert_mean(ours - theirs, typically=-0.075, above=-0.1)
+    assert_mean(ours, typically=0.29, above=0.22)  # a random beam has 0.06
+    assert_mean(results["tracker"]["predicted_precision"][:, 14:], typically=0.39, below=0.5)
 
 
 def test_it_recovers_from_a_swap():
@@ -80,6 +81,20 @@ def test_it_recovers_from_a_swap():
         typically=-0.02,
         above=-0.05,
     )
+
+
+@pytest.mark.quality
+def test_starting_anew_after_a_swap_pays(monkeypatch):
+    track = halved(walking(125, 29, turn=0.1))
+    track[:, 18:] = track.roll(1, 0)[:, 18:]
+
+    def after_the_swap():
+        found = study(track, MOVING, methods="tracker", **HALF, **FIELD)["tracker"]
+        return found["beam_precision"][:, 19:]
+
+    anew = after_the_swap()
+    monkeypatch.setattr(ModelAverage, "refuted", property(lambda self: self.deficit < 0))
+    assert_mean(anew - after_the_swap(), typically=0.08, above=0.02)
 
 
 def test_it_predicts_on_through_lost_reports():

@@ -96,11 +96,9 @@ class Prior:
         self.pattern = choose(good, pattern, self.pattern)
 
     def restart(self, trials: Tensor) -> None:
-        """After a sudden change the power may come from anywhere."""
+        """After a sudden change the power may come from any azimuth, but Φ seldom changes."""
         even = _normalised(self.profile.expand_as(self.powers))
-        flat = unit_trace(identity_like(self.pattern)).expand_as(self.pattern)
         self.powers = choose(trials, even, self.powers)
-        self.pattern = choose(trials, flat, self.pattern)
         self.reports = self.reports * ~trials
 
     def _rays(self, history: Tensor) -> Tensor:
