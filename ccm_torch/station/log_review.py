@@ -68,7 +68,8 @@ _UNPREDICTABLE = (
 )
 _MOVED = (
     "fit no fixed channel: if the users moved, use --method tracker; "
-    "else check --report-delay, --ue-averaging, --pmi-base, the pilots' order and the noise"
+    "else check --report-delay, --ue-averaging, --pmi-base and the pilots' order, "
+    "and state --ue-antennas and any noise"
 )
 
 
