@@ -141,6 +141,7 @@ def test_a_station_its_saved_state_and_its_logs_agree(ccm, method, table, mode):
 
     served.save("station.npz")
     loaded = BaseStation.load("station.npz")
+    assert torch.equal(loaded.estimate.subband_beams, served.estimate.subband_beams)
     play(served, 1, user), play(loaded, 1, user)
     assert torch.equal(loaded.estimate.subband_covariance, served.estimate.subband_covariance)
     assert torch.equal(loaded.pilot, served.pilot) and served.precoder().shape == (5, 32, 2)
