@@ -57,7 +57,9 @@ def test_a_drawn_uplink_history_points_at_the_user():
         ("posterior+baseline", -5, 12, -0.04),
         pytest.param(
             *("posterior", -5, 12, -0.04),
-            marks=pytest.mark.xfail(reason="its own pilots lose about 0.045 in such noise"),
+            marks=pytest.mark.xfail(
+                reason="its own pilots lose about 0.045", raises=AssertionError
+            ),
         ),
     ],
 )

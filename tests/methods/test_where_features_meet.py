@@ -209,15 +209,8 @@ def test_stations_and_logs_name_an_idle_setting_too(ccm):
 
 
 @pytest.mark.quality
-@pytest.mark.parametrize(
-    "rank",
-    [
-        ["--ue-antennas", 2],
-        pytest.param([], marks=pytest.mark.xfail(reason="over half the correct logs are flagged")),
-    ],
-    ids=["known rank", "unknown rank"],
-)
-def test_a_log_of_the_papers_pilots_is_flagged_only_if_it_is_wrong(ccm, rank):
+@pytest.mark.parametrize("rank", [["--ue-antennas", 2], []], ids=["known rank", "unknown rank"])
+def test_a_log_of_the_papers_pilots_is_flagged_only_if_it_is_wrong(ccm, rank, request):
     log, flagged = record("cutting-plane", halved(few_paths(32, rows=2)), 25, ports=4), []
     for shift in (0, 1):
         reports = {name: log[name][:, :24] for name in ("pmi", "cqi")}
@@ -225,8 +218,9 @@ def test_a_log_of_the_papers_pilots_is_flagged_only_if_it_is_wrong(ccm, rank):
         errors = ccm("estimate", "log.npz", "--report-delay", 0, *rank, "--out", "c.npz")[2]
         flagged.append(np.load("c.npz")["status_by_round"][:, 20:] == Status.MOVED)
         assert errors or not flagged[-1][:, -1].any()
-    assert_mean(flagged[0].any(1), typically=0.17, below=0.65)
     assert_mean(flagged[1], typically=1, above=0.65)
+    request.applymarker(pytest.mark.xfail(not rank, reason="over half of the correct are flagged"))
+    assert_mean(flagged[0].any(1), typically=0.17, below=0.65)
 
 
 def test_a_shared_pilot_backs_off_for_the_user_who_needs_it_most():
