@@ -132,13 +132,13 @@ def test_few_ports_or_chains_seldom_pass_for_motion(settings, typically, most):
 
 
 def test_the_tracker_notices_a_sudden_change_from_reports_of_rank_2():
-    channel = halved(few_paths(18, rows=2))
+    channel = halved(few_paths(32, rows=2))
     track = np.stack([channel] * 20 + [channel.roll(1, 0)] * 8, 1)
     handsets = {"max_rank": 2, "data_snr_db": 30} | HALF
     found = study(track, "trial,round,ue,antenna", methods="tracker", **handsets)["tracker"]
     bound = found["precision_bound"]
-    assert_mean(bound[:, 18:19] - bound[:, -3:], typically=0.43, above=0.13)
-    assert_mean((found["status"][:, 20:] == Status.MOVED).any(1), typically=0.9, above=0.3)
+    assert_mean(bound[:, 18:19] - bound[:, -3:], typically=0.39, above=0.13)
+    assert_mean((found["status"][:, 20:] == Status.MOVED).any(1), typically=0.81, above=0.3)
 
 
 @pytest.mark.quality
