@@ -164,7 +164,7 @@ def test_all_flaws_together_are_borne_at_the_real_size():
         "cqi_jitter_db": 2,
         "pilot_limit": "per-antenna",
     }
-    found = study(few_paths(25), methods="posterior", rounds=21, **flaws)["posterior"]
+    found = study(few_paths(50), methods="posterior", rounds=21, **flaws)["posterior"]
     assert_mean(found["beam_precision"][:, -1], typically=0.965, above=0.94)
     assert_mean(
         found["beam_precision"][:, 9:] >= found["precision_bound"][:, 9:], typically=0.99, above=0.8
