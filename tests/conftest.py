@@ -47,6 +47,15 @@ def own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def gpu_only_where_marked(request, monkeypatch):
+    """The others count workers and blocks, and compare with files that a CPU wrote."""
+    if not request.node.get_closest_marker("gpu"):
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+        monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+        monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
+
+
 @pytest.fixture
 def recorded_seeds():
     """For a test that draws again what a file of `tests/data`, or another program, has drawn."""

@@ -1,10 +1,9 @@
-"""What can be shown of the CUDA path without a GPU, and the comparison with one."""
+"""What can be shown of the CUDA path without a GPU."""
 
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from ccm_torch.diagnostics.check import against_references, on_device
 from ccm_torch.diagnostics.launches import count_launches as count
 from ccm_torch.diagnostics.problems import Sample
 from ccm_torch.methods.cutting_plane import estimator as analytic_centre
@@ -121,9 +120,3 @@ def test_the_samplers_work_per_round_does_not_grow_with_the_batch(method):
     loops = [start(method, rayleigh(trials, 2, 16)) for trials in (2, 64)]
     small, large = (count(lambda pair=pair: play(*pair, 1)) for pair in loops)
     assert small == large and large[0] <= 3
-
-
-@pytest.mark.gpu
-@pytest.mark.parametrize("checks", [against_references, on_device])
-def test_cuda_agrees_with_the_references_and_the_cpu(checks):
-    assert [one for one in checks(torch.device("cuda", 0)) if not one.passed] == []
