@@ -47,9 +47,9 @@ def main(**flags: Any) -> None:
     # Only a full block shows how fast a GPU uses channels up.
     full = batch if devices[0].type == "cuda" else min(batch, bench.trials)
     parts["rates"] = rates(place_workers(devices, bench.workers), full)
-    parts["launches"] = launch_counts(devices[0], min(batch, bench.trials))
-    parts["tracker"] = tracker_costs(devices[0], min(batch, bench.trials), bench.scaling)
     parts["latency"] = latencies(devices[0])
+    parts["tracker"] = tracker_costs(devices[0], min(batch, bench.trials), bench.scaling)
+    parts["launches"] = launch_counts(devices[0], min(batch, bench.trials))
     if bench.peers:
         parts["peers"] = compare_with_peers(Sample.draw(batch, 10, 32, Panel(2, 2)), devices[0])
     if bench.scaling:
