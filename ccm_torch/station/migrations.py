@@ -31,6 +31,8 @@ OLD_NAMES = {
     "pilot_streams.": "transmitter.streams.",
 }
 _OLD = re.compile("^(" + "|".join(map(re.escape, OLD_NAMES)) + ")")
+# Entries that an earlier state lacks, and that start as in a new station.
+_ADDED = ("estimator.doubted", "estimator.jitter")
 OLD_SUBBAND_FLOOR = 0.03  # format 3 added it to each gain of a subband
 # The keys of a site up to format 3, with the values that a file could leave out.
 OLD_SITE: dict[str, dict[str, Any]] = {
@@ -89,7 +91,8 @@ def completed(state: State, loop: Loop, replay: Callable[[], object]) -> State:
     their reports anew. The saved estimate and the next pilot stay as they are.
     """
     if not (isinstance(loop.estimator, FixedChannel) and "estimator.level" in state):
-        return {"estimator.doubted": torch.tensor(False), **state}
+        fresh = {name: x for name, x in loop.state().items() if name.startswith(_ADDED)}
+        return {**fresh, **state}
     replay()
     if isinstance(loop.estimator, MovingChannel):
         with single_thread(), torch.inference_mode():

@@ -8,8 +8,8 @@ from typing import Any
 
 SIMULATION = 3  # the channel models, the UEs, the loop and the scores
 METHODS = {
-    "posterior": 7,
-    "tracker": 7,
+    "posterior": 8,
+    "tracker": 8,
     "cutting-plane": 3,
     "cutting-plane-random": 3,
     "cutting-plane-principal": 3,

@@ -39,7 +39,7 @@ class FixedChannel:
 
     STATE: tuple[str, ...] = (
         *("record", "prior", "average"),
-        *("state", "draws", "log_power", "step_size"),
+        *("state", "draws", "log_power", "step_size", "jitter"),
     )
     SETTINGS = ("chains", "best_sector", "site")
     PRESET = "posterior"
@@ -78,13 +78,14 @@ class FixedChannel:
         self.draws = self.likelihood.by_subband(draws)  # of the next round's H
         self.log_power = torch.full_like(white, torch.nan, dtype=torch.float64)  # of tr C
         self.step_size = torch.full_like(white, 1 / sampler.LEAPFROG_STEPS)
+        self.jitter = torch.zeros_like(white)  # the variance that interference adds to a log CQI
 
     def update(self, report: Report) -> Estimate:
         return self.absorb(Record.of(report, self.context))
 
     def absorb(self, newest: Record) -> Estimate:
         received, newest = newest.received[:, 0], newest.repeated(self.count)
-        self._join(self._with_intake(newest))
+        self._join(self._with_intake(replace(newest, jitter=self.jitter[:, None])))
         heard = newest.received[:, 0]
         self.log_power = newest.log_cqi[:, 0].where(heard & self.log_power.isnan(), self.log_power)
         if newest.intake is not None:  # a pilot whose report was lost gets a usual CQI as its unit
@@ -133,7 +134,8 @@ class FixedChannel:
         state = process.state(value)
         self.state = choose(all_finite(state), state, self._normal(self.chains, 1) / state.shape[3])
         log_gains = posterior.log_gains(value)
-        self.record = replace(self.record, jitter=evidence.jitter(log_gains))
+        self.jitter, by_round = evidence.jitter(log_gains, self.jitter)
+        self.record = replace(self.record, jitter=by_round)
         return process, samples, evidence.log_scale(log_gains)[:, 0, :, 0]
 
     def _estimate(self, given: Conditional, draws: Tensor, refuted: Tensor) -> Estimate:

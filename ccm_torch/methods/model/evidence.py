@@ -5,6 +5,7 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ccm_torch.methods.model.averaging import Averaging
 from ccm_torch.methods.model.record import LEAKAGE, Record
@@ -115,11 +116,22 @@ class Evidence:
         pull.addcmul_(pull.sum(1, keepdim=True).mul_(self.shrinkage), self.share, value=-1)
         return misfit, pull.addcmul_(pull.sum((1, 3), keepdim=True), self.anchor, value=-1)
 
-    def jitter(self, log_gains: Tensor) -> Tensor:
-        """A step of EM for Student's t: a round that the others contradict loses its weight."""
-        squares = (self._level(self.misfit(log_gains)[0]) / (1 - self.shrinkage)).square()
-        excess = (squares.mean(2, keepdim=True) - self.level_variance) / (TAIL_DEGREES + 1)
-        return excess[:, 0, 0].nan_to_num(0, 0).clamp_min(0) * self.record.received
+    def jitter(self, log_gains: Tensor, usual: Tensor) -> tuple[Tensor, Tensor]:
+        """The `usual` variance of the jitter after a step of Fisher scoring, and each round's.
+
+        Jitter is fresh in each round, so what consecutive misses share is motion and does not
+        count. A round that the others contradict gets more, by a step of EM for Student's t.
+        """
+        own, heard = self.level_variance[:, 0, 0], self.record.received
+        misses = self._level(self.misfit(log_gains)[0])[:, 0] * own.rsqrt()[:, None]
+        misses = misses.nan_to_num(0, 0, 0) * heard[:, None]  # in standard deviations
+        squares = misses.square().mean(1)
+        shared = pad((misses[..., 1:] * misses[..., :-1]).mean(1), (1, 0))
+        trust = heard / (own + usual[:, None])
+        step = ((squares - shared - 1) * trust).sum(1) / trust.square().sum(1)
+        usual = (usual + step.nan_to_num(0)).clamp_min(0)
+        excess = squares * (own + self.record.jitter) - own - usual[:, None]
+        return usual, usual[:, None] + excess.clamp_min(0) / (TAIL_DEGREES + 1)
 
     def _level(self, misfit: Tensor) -> Tensor:
         return (misfit * self.share).sum(1, keepdim=True)

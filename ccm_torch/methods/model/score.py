@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from ccm_torch.methods.model.beams import BeamFit
-from ccm_torch.methods.model.evidence import Evidence
+from ccm_torch.methods.model.evidence import TAIL_DEGREES, Evidence
 from ccm_torch.methods.model.hypotheses import MEMORY, VARIANCE_INFLATION
 from ccm_torch.methods.model.layers import LayerFit, Shortlists
 from ccm_torch.methods.model.likelihood import Likelihood
@@ -84,6 +84,7 @@ def _of_cqis(log_gains: Tensor, evidence: Evidence, weights: Tensor) -> Tensor:
     mean = log_gains.mean(2)
     variance = VARIANCE_INFLATION * log_gains.var(2) + 1 / evidence.weight[:, :, 0, -1]
     variance[:, 1:] += 1 / evidence.weight[:, :1, 0, -1]  # an offset has the band's error too
+    variance[:, 0] += record.jitter[:, -1] * TAIL_DEGREES / (TAIL_DEGREES - 2)
     doubt = (weights[:, None] @ variance.unflatten(0, weights.shape))[:, 0]
     scatter = scatter + doubt.repeat_interleave(weights.shape[1], 0)
     # Two CQIs, a standard deviation to each side, stand for all that are predicted.
