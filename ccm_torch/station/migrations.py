@@ -32,7 +32,7 @@ OLD_NAMES = {
 }
 _OLD = re.compile("^(" + "|".join(map(re.escape, OLD_NAMES)) + ")")
 # Entries that an earlier state lacks, and that start as in a new station.
-_ADDED = ("estimator.doubted", "estimator.jitter")
+_ADDED = ("estimator.doubted", "estimator.jitter", "estimator.echoes.")
 OLD_SUBBAND_FLOOR = 0.03  # format 3 added it to each gain of a subband
 # The keys of a site up to format 3, with the values that a file could leave out.
 OLD_SITE: dict[str, dict[str, Any]] = {

@@ -61,11 +61,14 @@ def stated(
     covariances: Tensor,
     draws: Tensor,
     average: ModelAverage,
-    withdrawn: Tensor,
+    credence: Tensor,
     by_subband: bool,
     site: Calibration,
 ) -> Estimate:
-    """The bound is the lowest quantile of the precision under any plausible hypothesis."""
+    """The bound is the lowest quantile of the precision under any plausible hypothesis.
+
+    It shrinks with the `credence` of the whole model, and is withdrawn where that is zero.
+    """
     (trials, subbands), weights = covariances.shape[:2], average.weights
     both = torch.cat([covariances.mean(1, True), covariances], 1) if by_subband else covariances
     values, vectors = (x.unflatten(0, (trials, -1)) for x in eigh_descending(both.flatten(0, 1)))
@@ -85,9 +88,9 @@ def stated(
     both = choose(all_finite(reached), both, torch.nan)
     estimate = Estimate(
         both[:, 0],
-        status=withdrawn * Status.MOVED.value,
+        status=(credence == 0) * Status.MOVED.value,
         predicted_precision=(weights * reached.mean((2, 3))).sum(1),
-        precision_bound=bound / (bound + site.bound_factor * (1 - bound)) * ~withdrawn,
+        precision_bound=bound / (bound + site.bound_factor * (1 - bound)) * credence,
         diagnostics={"weights": weights, "score": average.scores.amax(1)},
         subband_covariance=both[:, -subbands:] if by_subband else None,
     ).with_spectrum(values[:, 0], vectors[:, 0])

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from ccm_torch.core.batch import all_finite, choose
 from ccm_torch.core.linalg import cholesky, identity_like, trace
 from ccm_torch.methods.model import hypotheses, sampler
+from ccm_torch.methods.model.echoes import Echoes
 from ccm_torch.methods.model.estimate import mixed, second_moments, stated
 from ccm_torch.methods.model.evidence import Evidence
 from ccm_torch.methods.model.likelihood import Likelihood
@@ -38,7 +39,7 @@ class FixedChannel:
     """Each hypothesis of each trial runs as a trial of its own, with its share of the chains."""
 
     STATE: tuple[str, ...] = (
-        *("record", "prior", "average"),
+        *("record", "prior", "average", "echoes"),
         *("state", "draws", "log_power", "step_size", "jitter"),
     )
     SETTINGS = ("chains", "best_sector", "site")
@@ -72,6 +73,7 @@ class FixedChannel:
         start = start + HINTED_SHARE * (past - trace(past)[:, None, None] * start)
         self.prior = Prior(context, start, white)
         self.average = hypotheses.ModelAverage(trials, self.site.weights, self.taps, device)
+        self.echoes = Echoes(context)
         root = cholesky(self.prior.covariances(past).flatten(0, 1) / self.rows)
         draws = times(self._normal(2 * TRAJECTORIES * self.chains, antennas), root.mH)
         self.state = draws[:, :, : self.chains].contiguous()
@@ -81,7 +83,10 @@ class FixedChannel:
         self.jitter = torch.zeros_like(white)  # the variance that interference adds to a log CQI
 
     def update(self, report: Report) -> Estimate:
-        return self.absorb(Record.of(report, self.context))
+        self.echoes.add(report)
+        estimate = self.absorb(Record.of(report, self.context))
+        self.echoes.expect(estimate)
+        return estimate
 
     def absorb(self, newest: Record) -> Estimate:
         received, newest = newest.received[:, 0], newest.repeated(self.count)
@@ -144,7 +149,10 @@ class FixedChannel:
         shapes, traces = mixed(moments, self.log_power, self.average.weights)
         traces = traces.where(~traces.isnan(), trace(self.history))  # never heard
         covariances, subbands = shapes * traces.view(-1, 1, 1, 1), self.likelihood.subbands
-        return stated(covariances, draws, self.average, refuted, bool(subbands), self.site)
+        credence = self.echoes.credence * ~(refuted | self.echoes.refuted)
+        estimate = stated(covariances, draws, self.average, credence, bool(subbands), self.site)
+        estimate.diagnostics["suspect"] = self.echoes.suspect
+        return estimate
 
     def _drawn(self, given: Conditional, log_scales: Tensor) -> Tensor:
         """Antithetic pairs about the end of each trajectory, each chain at its own scale."""

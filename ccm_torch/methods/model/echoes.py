@@ -1,0 +1,92 @@
+"""Whether the PMIs echo earlier pilots, as behind a delay or an averaging that nobody has told of.
+
+Good pilots make each PMI a surprise, so the model's own score is slow to notice that.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ccm_torch.core.linalg import identity_like, squared_norm
+from ccm_torch.methods.model.hypotheses import BAYES_FACTOR, MEMORY
+from ccm_torch.methods.model.record import WINDOW
+from ccm_torch.methods.protocols import Context, Estimate, Report
+
+LONGEST_ECHO = 3  # rounds; the standard's timing gives a delay of one or two
+NO_ECHO, AVERAGING = -1, 0  # a higher `suspect` is the rounds of delay that were not told
+
+
+class Echoes:
+    """The log Bayes factor of each rival, for what it predicts of the PMIs and the model does not.
+
+    An averaging is Ĉ behind the last pilot. A delay d has a Ĉ of its own, which needs no chains:
+    the sum of the beams reported, each taken behind the pilot of d rounds before.
+    Matrices are (trials, lags, subbands, …).
+    """
+
+    STATE = ("pilots", "expected", "sums", "leads")
+
+    def __init__(self, context: Context) -> None:
+        (trials, antennas, ports), settings = context.first_pilot.shape, context.settings
+        self.catalogue, self.codebook = context.catalogue, context.codebook.to(torch.complex64)
+        lags = torch.arange(LONGEST_ECHO + 1, device=self.codebook.device)
+        self.filter = (settings.ue_averaging**lags)[:, None, None, None]  # as told
+        # Each cause starts strongly out of favour, and the delays share theirs.
+        self.log_prior = -torch.where(lags == AVERAGING, 1, LONGEST_ECHO).mul(BAYES_FACTOR).log()
+        shape = (settings.reported_subbands or 1, antennas, antennas)
+        self.pilots = self.codebook.new_zeros(trials, len(lags), 1, antennas, ports)
+        self.expected = self.codebook.new_zeros(trials, 1, *shape)
+        self.sums = self.codebook.new_zeros(trials, LONGEST_ECHO, *shape)
+        self.leads = self.codebook.real.new_zeros(trials, len(lags))
+
+    @property
+    def credence(self) -> Tensor:
+        """The probability that the reports answer their pilots as told."""
+        return (-(self.log_prior + self.leads).logsumexp(1)).sigmoid()
+
+    @property
+    def suspect(self) -> Tensor:
+        """The rival that is likelier than the model, if there is one."""
+        odds, rival = (self.log_prior + self.leads).max(1)
+        return rival.where(odds > 0, NO_ECHO)
+
+    @property
+    def refuted(self) -> Tensor:
+        return self.credence < 1 / (1 + BAYES_FACTOR)
+
+    def add(self, report: Report) -> None:
+        power = (1 if report.power is None else report.power) / squared_norm(report.pilot)
+        pilot = (report.pilot * power.sqrt()[:, None, None]).nan_to_num(0).to(self.pilots.dtype)
+        self.pilots = torch.cat([pilot[:, None, None], self.pilots[:, :-1]], 1)
+        pmi = report.pmi[:, None] if report.subband_pmi is None else report.subband_pmi
+        ri = torch.ones_like(report.pmi) if report.ri is None else report.ri
+        words = self.catalogue.precoder(ri[:, None], pmi)[:, None].to(pilot.dtype)
+        reported = words @ words.mH * report.received.view(-1, 1, 1, 1, 1)
+
+        behind, earlier = self.pilots.mH @ self.expected @ self.pilots, _unit(self.pilots[:, 1:])
+        told, late = (self.filter * behind).sum(1, True), earlier.mH @ self.sums @ earlier
+        nats = self._news(torch.cat([told, behind[:, 1:2], late], 1), reported)
+        self.leads = self.leads * (1 - report.received[:, None] / MEMORY) + nats
+        surprise = reported - reported[..., :1, :1] * identity_like(reported[0, 0])
+        self.sums = (1 - 1 / WINDOW) * self.sums + earlier @ surprise @ earlier.mH
+
+    def expect(self, estimate: Estimate) -> None:
+        each = estimate.by_subband(self.expected.shape[2])[1]
+        self.expected = _unit(each[:, None]).to(self.expected.dtype)
+
+    def _news(self, at_ports: Tensor, reported: Tensor) -> Tensor:
+        """Each rival's score over chance, from the covariances at the ports, the model's first."""
+        # Turned so that each subband's PMI, of any rank, is the first codeword.
+        turned = _unit(at_ports * reported.conj()).sum(2)
+        gains = (self.codebook.conj() * (turned @ self.codebook)).real.sum(2)
+        gains = ((gains - gains.mean(2, True)) / gains.std(2, keepdim=True)).nan_to_num(0, 0, 0)
+        told, rivals = gains.tensor_split([1], 1)
+        news = rivals - told * (told * rivals).mean(2, keepdim=True)
+        return news.log_softmax(2)[..., 0] + math.log(gains.shape[2])
+
+
+def _unit(matrices: Tensor) -> Tensor:
+    """At norm 1 over the subbands together, or else zero."""
+    norms = torch.linalg.vector_norm(matrices, dim=(2, 3, 4), keepdim=True)
+    return (matrices / norms).nan_to_num(0, 0, 0)
