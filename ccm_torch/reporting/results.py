@@ -46,17 +46,14 @@ class Results:
                     f"{count} of the {len(self.trials[label]['trial'])} trials of {label} are "
                     f"outdated: {cause}; `ccm run --overwrite` computes them anew"
                 )
+        moves = {curve.label: curve.moves for curve in self._manifest.curves}
         for label, arrays in self.trials.items():
             status = arrays.get("status", np.zeros((0, 0)))
             if failed := (status == Status.FAILED).any(1).sum():
                 yield f"{failed} trials of {label} failed; the means use their last estimate"
             if moved := (status == Status.MOVED).any(1).sum():
-                yield (
-                    f"in {moved} trials of {label} "
-                    "the reports say that the channel has moved, and the bound is withdrawn"
-                    + "; if the users move, try tracker"
-                    * ("long_term_nmse" not in arrays)
-                )
+                cause = _why_withdrawn(moves[label], follows="long_term_nmse" in arrays)
+                yield f"in {moved} trials of {label} the bound is withdrawn at times: {cause}"
             if skipped := (status == Status.SKIPPED).sum():
                 yield (
                     f"{label} skipped {skipped} of {status.size} reports, "
@@ -99,6 +96,15 @@ class Results:
             f"  {label}: {sum(map(len, gap))} trials missing" for label, gap in self.missing.items()
         ]
         return "\n".join(["Results", *lines])
+
+
+def _why_withdrawn(moves: bool | None, follows: bool) -> str:
+    """A study tells its methods of a delay or an averaging, so those are never the cause."""
+    if moves is False:
+        return "the channels are fixed, so jitter, noise or stuck chains have misled it"
+    if follows:
+        return "the channel has moved more than it predicted"
+    return "the reports say that the channel has moved; if the users move, try tracker"
 
 
 def gather(folder: ResultFolder, notify: Notify, manifest: Manifest | None = None) -> Results:

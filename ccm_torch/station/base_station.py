@@ -311,8 +311,9 @@ class BaseStation:
     def _caution(self, feedback: Feedback, statuses: Array) -> None:
         if (statuses == Status.FAILED).any():
             warnings.warn(_FAILED, RuntimeWarning, stacklevel=3)
-        predicts = self._loop.abilities.predicts
-        self._warn(*cautions.status_cautions(statuses, self._settings, predicts))
+        estimate, predicts = self._loop.estimate, self._loop.abilities.predicts
+        assert estimate is not None
+        self._warn(*cautions.status_cautions(statuses, estimate, self._settings, predicts))
         if not self._settings.cqi_table and len(self._first_cqis) < cautions.FEWEST_TELLING_CQIS:
             self._first_cqis = np.append(self._first_cqis, feedback.cqi[feedback.received].numpy())
             if cautions.look_like_indices(self._first_cqis):

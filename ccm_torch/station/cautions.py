@@ -1,12 +1,14 @@
 """What a base station warns of: input that can be right as it stands, but seldom is."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from torch import Tensor
 
 from ccm_torch.core.status import Status
 from ccm_torch.files.containers.arrays import Array
+from ccm_torch.methods.model.echoes import AVERAGING, NO_ECHO
+from ccm_torch.methods.protocols import Estimate
 from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.nr.cqi import TOP_INDEX
 from ccm_torch.nr.panel import panel_for, port_layout
@@ -37,14 +39,35 @@ def look_like_indices(cqi: Array) -> bool:
     return len(cqi) >= FEWEST_TELLING_CQIS and bool(np.isin(cqi, range(TOP_INDEX + 1)).all())
 
 
+def echo_cause(
+    estimate: Estimate, settings: MethodSettings, spelt: Callable[[str, object], str]
+) -> str | None:
+    """The commonest reason why withdrawn users' reports echo earlier pilots, and its setting."""
+    if (suspects := estimate.diagnostics.get("suspect")) is None:
+        return None
+    suspects = suspects[(suspects != NO_ECHO) & (estimate.precision_bound == 0)].cpu()
+    if not len(suspects):
+        return None
+    if (suspect := int(suspects.mode().values)) != AVERAGING:
+        return (
+            f"the reports seem to come late; set {spelt('report_delay', settings.delay + suspect)}"
+        )
+    more = (1 + settings.ue_averaging) / 2
+    return (
+        "the UE seems to average over earlier pilots; restrict its measurement, "
+        f"or try {spelt('ue_averaging', round(more, 3))}"
+    )
+
+
 def status_cautions(
-    statuses: Array, settings: MethodSettings, follows_motion: bool
+    statuses: Array, estimate: Estimate, settings: MethodSettings, follows_motion: bool
 ) -> Iterator[str]:
     if (statuses == Status.MOVED).any():
         motion = "the channel has changed at once" if follows_motion else _MOTION
-        yield (
-            "the bound is withdrawn: the reports do not fit their pilots. Check report_delay=, "
-            f"ue_averaging=, sent= and the declared noise; or else {motion}"
+        yield "the bound is withdrawn: " + (
+            echo_cause(estimate, settings, "{}={}".format)
+            or "the reports do not fit their pilots. "
+            f"Check report_delay=, sent= and the declared noise; or else {motion}"
         )
     if (statuses == Status.RELAXED).any() and not settings.declares_noise:
         yield (

@@ -8,14 +8,16 @@ from typing import Self
 import torch
 
 from ccm_torch.core.limits import MAX_DELAY
+from ccm_torch.core.options import as_flag
 from ccm_torch.core.status import Status
+from ccm_torch.methods.model.echoes import LONGEST_ECHO
 from ccm_torch.methods.names import resolve_method
 from ccm_torch.methods.protocols import Abilities
+from ccm_torch.station.cautions import echo_cause
 from ccm_torch.station.replay import LogReplay, last_statuses
 
 JUDGE = "posterior"  # its samples can tell reports that fit no fixed channel
 CHECKED_TRIALS, CHECKED_ROUNDS = 4, 40
-LONGEST_DELAY = 3  # that is tried; the standard's timing gives one or two rounds
 CLEARLY_BETTER = 10.0  # in the reports' summed score; chance gives a few units
 
 
@@ -26,6 +28,7 @@ class Verdict:
     score: float
     flagged: int
     trials: int
+    cause: str | None = None  # of the flags, if it is known
 
     @classmethod
     def on(cls, recording: LogReplay, device: torch.device) -> Self:
@@ -38,6 +41,7 @@ class Verdict:
             float(loop.estimate.diagnostics["score"].sum()),
             int((last_statuses(statuses) == Status.MOVED).sum()),
             len(statuses),
+            echo_cause(loop.estimate, settings, lambda name, value: f"{as_flag(name)} {value}"),
         )
 
     @property
@@ -65,12 +69,12 @@ class LogReading:
         """Itself, unless a delay fits clearly better. Silent rounds at the start suggest one."""
         received = self.recording.log.feedback.received
         silent = min(int(received.any(0).long().argmax()), MAX_DELAY)
-        if received.shape[1] <= 2 * LONGEST_DELAY:
+        if received.shape[1] <= 2 * LONGEST_ECHO:
             return self
         given = self.verdict
         if not (silent or given.flagged) and given.beats_chance:
             return self
-        delays = sorted({*range(1, LONGEST_DELAY + 1), silent} - {0})
+        delays = sorted({*range(1, LONGEST_ECHO + 1), silent} - {0})
         others = (replace(self, recording=self.recording.with_delay(delay)) for delay in delays)
         best = max(others, key=lambda other: other.verdict.score)
         return best if best.verdict.beats(given) else self

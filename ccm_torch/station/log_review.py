@@ -23,9 +23,10 @@ def review(reading: LogReading, results: dict[str, Array]) -> Iterator[str]:
     moved = int((status == Status.MOVED).sum())
     moves, own = Abilities.of(estimator).predicts, estimator is resolve_method(JUDGE).estimator
     cause = _UNPREDICTABLE if moves else _MOVED
-    if not moves and (log.other_base or not (own or moved)):
+    if moved or not (moves or (own and not log.other_base)):
         verdict = reading.verdict
-        if reading.other_base_fits_better():
+        cause = f"do not fit their pilots: {verdict.cause}" if verdict.cause else cause
+        if not moves and reading.other_base_fits_better():
             yield (
                 "the reports contradict each other, and agree far better with "
                 f"--pmi-base {1 - log.pmi_base}"
