@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from ccm_torch import BaseStation, Estimate, InputError, first_pilots, type1_codebook
+from ccm_torch import BaseStation, Estimate, InputError, Status, first_pilots, type1_codebook
 from ccm_torch.core.linalg import abs2, squared_norm
 from ccm_torch.nr.sectors import best_sector
 from tests.margins import assert_mean
@@ -165,10 +165,23 @@ def test_all_flaws_together_are_borne_at_the_real_size():
         "pilot_limit": "per-antenna",
     }
     found = study(few_paths(50), methods="posterior", rounds=21, **flaws)["posterior"]
-    assert_mean(found["beam_precision"][:, -1], typically=0.965, above=0.94)
+    assert_mean(found["beam_precision"][:, -1], typically=0.99, above=0.975)
     assert_mean(
         found["beam_precision"][:, 9:] >= found["precision_bound"][:, 9:], typically=0.99, above=0.8
     )
+
+
+@pytest.mark.parametrize(
+    ("flaw", "advice"),
+    [({"delay": 2}, "late; set report_delay=2"), ({"kept": 0.7}, "try ue_averaging=0.5")],
+)
+def test_an_untold_flaw_withdraws_the_bound_and_is_named(flaw, advice):
+    channel = few_paths(24)
+    with pytest.warns(UserWarning) as caught:
+        estimate = play(station_for(channel), channel, 15, **flaw)
+    assert any(advice in str(one.message) for one in caught)
+    assert_mean(estimate.status == Status.MOVED, typically=0.99, above=0.7)
+    assert_mean(estimate.precision_bound, typically=0.01, below=0.25)
 
 
 @pytest.mark.usefixtures("no_plots")

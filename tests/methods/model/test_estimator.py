@@ -1,5 +1,6 @@
 """The model in the loop: what it reaches and promises, and what must hold exactly."""
 
+import math
 from dataclasses import replace
 
 import pytest
@@ -13,6 +14,7 @@ from ccm_torch.methods.model.prior import hints
 from ccm_torch.methods.model.process import Process, correlation
 from tests.margins import assert_mean
 from tests.methods.model.rig import FIXED, MOVING, Rig
+from tests.seeds import generator
 from tests.support import few_paths, halved, rayleigh, two_delays, walking
 
 both = pytest.mark.parametrize("method", [FIXED, MOVING], ids=["fixed", "moving"])
@@ -48,6 +50,18 @@ def test_one_wrong_cqi_is_outvoted_by_the_others(factor):
     rig.play(12)
     assert_mean(rig.precision(), typically=0.99, above=0.95)
     assert_mean(rig.loop.estimator.record.jitter.argmax(1)[::3] == 3, typically=1.0, above=0.7)
+
+
+def test_the_spread_of_a_jitter_is_inferred_and_a_drift_is_not_taken_for_one():
+    fresh = 2 * torch.from_numpy(generator(0).normal(size=(20, 16)))
+    decibels = torch.cat([fresh, torch.linspace(-3.5, 3.5, 20)[:, None].expand(-1, 16)], 1)
+    rig = Rig(FIXED, halved(few_paths(32))[:, None], ports=4)
+    for error in decibels:
+        sent = rig.report()
+        rig.loop.step(replace(sent, cqi=sent.cqi * 10 ** (error / 10)))
+    jittery, drifting = (10 / math.log(10) * rig.loop.estimator.jitter[::3].sqrt()).chunk(2)
+    assert_mean(jittery, typically=1.65, above=1.0, below=2.4)
+    assert_mean(drifting, typically=0.35, below=0.7)
 
 
 def test_it_finds_a_beam_for_each_subband():

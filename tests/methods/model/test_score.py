@@ -48,7 +48,7 @@ def test_losses_in_different_subbands_do_not_average_out_of_the_bound():
     shares = torch.tensor([[0.2, 1.0], [1.0, 0.6]])  # in the beam, by subband and draw
     draws = torch.stack([shares, 1 - shares], 2).sqrt().to(torch.complex64)[None, :, None]
     covariances = torch.tensor([2, 1]).diag().to(torch.complex128).repeat(1, 2, 1, 1)
-    average, given = ModelAverage(1, [1.0], 2, CPU), torch.tensor([False])
+    average, given = ModelAverage(1, [1.0], 2, CPU), torch.ones(1)
     estimate = stated(covariances, draws, average, given, True, Calibration((1.0,)))
     assert estimate.precision_bound.item() == pytest.approx(0.4, abs=1e-5)
     assert estimate.predicted_precision.item() == pytest.approx(0.7, abs=1e-5)

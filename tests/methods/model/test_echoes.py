@@ -1,0 +1,58 @@
+"""The rivals that predict a PMI from earlier pilots, behind UEs whose truth is known."""
+
+import pytest
+import torch
+
+from ccm_torch.core.streams import Streams
+from ccm_torch.methods.model.echoes import AVERAGING, NO_ECHO, Echoes
+from ccm_torch.methods.protocols import Estimate, Report
+from ccm_torch.nr.ue import TimeFilter
+from tests.margins import assert_mean
+from tests.methods.model.rig import FIXED, Rig
+from tests.support import CPU, halved, two_delays
+
+USERS, ROUNDS = 30, 60
+KINDS = {
+    "wideband": {},
+    "rank 2": {"ranks": 2, "cqi_table": 2},
+    "subbands": {"subbands": 5},
+}
+
+
+def heard(kind, delay=0, kept=0.0, told=0.0):
+    """On random pilots that span the eight antennas, beside an estimate that is exact."""
+    channel = halved(two_delays(USERS, subcarriers=5, rows=2))[..., ::2]
+    rig = Rig(FIXED, channel, ue_averaging=told, **KINDS[kind])
+    rig.filter, each = TimeFilter(kept), channel.mH @ channel
+    echoes, streams, sent = Echoes(rig.loop.context), Streams(0, "test", range(USERS), CPU), []
+    echoes.expect(Estimate(each.mean(1), subband_covariance=each if kind == "subbands" else None))
+    for done in range(ROUNDS):
+        rig.loop.transmitter.designed = streams.normal(8, 8)
+        sent.append(rig.report())
+        late = sent[done - delay] if done >= delay else sent[0].lost()
+        echoes.add(rig.loop.reader.read(late, rig.loop.transmitter.transmission).report)
+    return echoes
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("flaw", "suspect"),
+    [
+        ({}, NO_ECHO),
+        ({"kept": 0.7, "told": 0.7}, NO_ECHO),
+        ({"kept": 0.7}, AVERAGING),
+        ({"delay": 2}, 2),
+        ({"delay": 3}, 3),
+    ],
+)
+def test_the_suspect_is_the_flaw_that_was_not_told(kind, flaw, suspect):
+    echoes = heard(kind, **flaw)
+    assert_mean(echoes.suspect == suspect, typically=0.99, above=0.75)
+    assert_mean(echoes.refuted == (suspect != NO_ECHO), typically=0.99, above=0.75)
+
+
+def test_a_lost_report_says_nothing_and_forgets_nothing():
+    echoes = heard("wideband", delay=2)
+    before, none = echoes.leads, torch.zeros(USERS, dtype=torch.int64)
+    echoes.add(Report(echoes.pilots[:, 1, 0], none, none + 1.0, none > 0))
+    torch.testing.assert_close(echoes.leads, before)
