@@ -17,6 +17,7 @@ figures: $(READY)
 	$(BIN)/python -m ccm_torch.experiments.tables $(FLAGS)
 	$(BIN)/python -m ccm_torch.experiments.changes $(FLAGS)
 	$(BIN)/python -m ccm_torch.experiments.wrong_logs $(FLAGS)
+	$(BIN)/python -m ccm_torch.experiments.untold $(FLAGS)
 	$(BIN)/python -m ccm_torch.experiments.when_it_pays $(FLAGS)
 
 # Replaces the shipped plots and tables by those of the same names in results/.

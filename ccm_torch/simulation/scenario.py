@@ -64,6 +64,7 @@ class Scenario:
     site: Site | None = None
     period_ms: float = USUAL_PERIOD_MS
     first_trial: int = 0
+    untold: tuple[str, ...] = ()  # settings of the UE that the method gets at their defaults
     spool: Spool = field(default=Spool(), compare=False)
 
     def only(self, trials: range, spool: Spool) -> Self:
@@ -96,7 +97,8 @@ class Scenario:
     @property
     def told_settings(self) -> TrialSettings:
         """With the trace bound that the normalisation implies."""
-        settings = self.settings
+        defaults = {name: getattr(TrialSettings, name) for name in self.untold}
+        settings = replace(self.settings, **defaults) if defaults else self.settings
         if settings.normalisation != "frobenius" or settings.trace_bound or settings.cqi_table:
             return settings
         # The paper's b = N_U needs rank C ≤ N_U; √N_A bounds the trace at any rank.

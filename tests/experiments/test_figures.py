@@ -7,7 +7,16 @@ import pytest
 
 from ccm_torch import run_study
 from ccm_torch.experiments import all as all_figures
-from ccm_torch.experiments import cell, changes, compare, mobility, subbands, tables, wrong_logs
+from ccm_torch.experiments import (
+    cell,
+    changes,
+    compare,
+    mobility,
+    subbands,
+    tables,
+    untold,
+    wrong_logs,
+)
 from ccm_torch.experiments.claims import paired_ratio
 from ccm_torch.experiments.listing import Entry, run_listing
 from ccm_torch.experiments.origin import origin
@@ -122,6 +131,13 @@ def test_a_correct_log_is_judged_as_it_was_live_and_a_shuffled_one_is_caught(mon
     found = {row["reports"]: float(row["withdrawn_at_end"]) for row in table}
     assert max(found["live"], found["correct"]) < 0.5 < found["shuffled"]  # typically 0 and 1
     assert ranks == [2, None, 2, None]
+
+
+def test_an_untold_delay_ruins_the_beam_and_is_found_in_the_log(monkeypatch):
+    monkeypatch.setattr(untold, "STUDIES", {"late": untold.STUDIES["late"]})
+    assert untold.main(["--trials", "3"]) == 0
+    (row,) = rows("results/untold/untold.csv")
+    assert float(row["precision"]) < 0.9 and float(row["delay_found"]) > 0.3  # typically 0.4 and 1
 
 
 def test_a_flag_that_a_later_study_cannot_take_is_refused_before_any_runs(capsys):
