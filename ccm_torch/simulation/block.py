@@ -44,8 +44,7 @@ def simulate(scenario: Scenario, trials: range, device: torch.device) -> dict[st
 
 def _benchmark(scenario: Scenario, track: Track) -> Iterator[Scores]:
     every = scenario.report_every if track.source.moves else scenario.rounds
-    delay = 0 if scenario.method == "uplink" else scenario.settings.delay
-    arrivals: dict[int, Estimate] = {}
+    delay, arrivals = scenario.delay, dict[int, Estimate]()
     for done, (now, then) in enumerate(track):
         if done % every == 0:
             arrivals[done + delay] = known_to(scenario, track.trials, now)
@@ -63,7 +62,7 @@ def _benchmark_throughput(scenario: Scenario, track: Track) -> Iterator[Scores]:
         Downlink(scenario, track.trials),
     )
     every = 1 if scenario.method == "uplink" else scenario.report_every
-    delay, arrivals = scenario.settings.delay, dict[int, Offer]()
+    delay, arrivals = scenario.delay, dict[int, Offer]()
     for done, (now, then) in enumerate(track):
         if done % every == 0:
             arrivals[done + delay] = users.report(now)

@@ -157,6 +157,11 @@ class Scenario:
         return self.settings.benchmark_every or (1 if periodic else self.rounds)
 
     @property
+    def delay(self) -> int:
+        """The uplink's history waits for no report."""
+        return 0 if self.method == "uplink" else self.settings.delay
+
+    @property
     def max_layers(self) -> int:
         return min(self.settings.max_layers, self.settings.ue_antennas or 1, self.panel.size)
 

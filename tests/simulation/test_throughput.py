@@ -122,6 +122,12 @@ def test_every_kind_of_method_is_late_and_the_same_in_any_block(settings):
     np.testing.assert_allclose(*(x.trials["type1"]["throughput"] for x in (whole, halves)))
 
 
+def test_the_uplinks_history_waits_for_no_report():
+    settings = {"methods": "uplink", "history_carrier_ghz": 1.1, "throughput": True, "rounds": 2}
+    found = run_study(report_delay=1, trials=2, workers=1, **settings).trials["uplink"]
+    assert found["layers"].all() and found["beam_precision"].all()
+
+
 def test_a_benchmarks_cqis_are_smoothed_only_where_that_predicts_them_better():
     smooth = CqiFilter()
     for done in range(30):
