@@ -15,7 +15,7 @@ from ccm_torch.methods.model.estimate import mixed, second_moments, stated
 from ccm_torch.methods.model.evidence import Evidence
 from ccm_torch.methods.model.likelihood import Likelihood
 from ccm_torch.methods.model.memory import LongTerm
-from ccm_torch.methods.model.posterior import Posterior
+from ccm_torch.methods.model.posterior import Noise, Posterior
 from ccm_torch.methods.model.prior import HINTED_SHARE, Prior, hints
 from ccm_torch.methods.model.process import (
     Conditional,
@@ -129,11 +129,10 @@ class FixedChannel:
         process = Process(prior, evidence.beams, stiffness, self._kernel())
         posterior = Posterior(process, self.likelihood, evidence)
         value = process.entered(self.state, self._normal(self.chains, self.record.width))
-        value, step_size = posterior.warmed_up(value, self.step_size, 1 + extra, self._noise)
+        noise = self._noise(1 + TRAJECTORIES + 2 * extra, value)
+        value, step_size = posterior.warmed_up(value, self.step_size, noise[: 1 + extra])
         posterior = posterior.near(value)
-        samples, self.step_size = posterior.sampled(
-            value, step_size, TRAJECTORIES + extra, self._noise
-        )
+        samples, self.step_size = posterior.sampled(value, step_size, noise[1 + extra :])
         value = samples.value[:, :, -self.chains :].contiguous()
         # A round that fails in rounding is counted as failed, but must not spoil the next.
         state = process.state(value)
@@ -205,9 +204,12 @@ class FixedChannel:
         shape = (self.count, self.taps * self.rows, chains, size)
         return self.context.streams.normal(*shape, dtype=torch.complex64).flatten(0, 1)
 
-    def _noise(self, value: Tensor) -> tuple[Tensor, Tensor]:
-        uniforms = self.context.streams.uniform(self.count, self.chains).float().flatten(0, 1)
-        return self._normal(*value.shape[2:]), uniforms
+    def _noise(self, trajectories: int, value: Tensor) -> Noise:
+        """Drawn at once, since for few users a draw costs more in calls than in arithmetic."""
+        chains = trajectories * self.chains
+        lotteries = self.context.streams.uniform(self.count, chains).float().flatten(0, 1)
+        momenta = self._normal(chains, value.shape[3]).split(self.chains, 2)
+        return [*zip(momenta, lotteries.split(self.chains, 1), strict=True)]
 
 
 class MovingChannel(FixedChannel):

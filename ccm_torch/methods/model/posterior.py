@@ -1,6 +1,6 @@
 """The posterior of one round, prior times likelihood, and how its samples are drawn."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -13,7 +13,7 @@ from ccm_torch.methods.model.likelihood import Likelihood
 from ccm_torch.methods.model.process import Process
 from ccm_torch.methods.model.sampler import Chains, trajectory, without_stuck
 
-Noise = Callable[[Tensor], tuple[Tensor, Tensor]]  # a trajectory's random numbers, for such values
+Noise = Sequence[tuple[Tensor, Tensor]]  # the momentum and the lottery of each trajectory
 
 
 @dataclass(frozen=True)
@@ -42,24 +42,20 @@ class Posterior:
         amplitudes = self.process.amplitudes(value)
         return self.likelihood.fit(amplitudes, self.evidence, self.shortlists, False).log_gains
 
-    def warmed_up(
-        self, value: Tensor, step_size: Tensor, trajectories: int, noise: Noise
-    ) -> tuple[Tensor, Tensor]:
+    def warmed_up(self, value: Tensor, step_size: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
         """The values and the step size, after phasing in the newest report, which few fit yet."""
-        for turn in range(1, trajectories + 1):
-            evidence = self.evidence.tempered((turn / (trajectories + 1)) ** 2)
+        for turn, drawn in enumerate(noise, 1):
+            evidence = self.evidence.tempered((turn / (len(noise) + 1)) ** 2)
             target = replace(self, evidence=evidence).near(value)
-            _, end, step_size = trajectory(target, target(value, True), step_size, *noise(value))
+            _, end, step_size = trajectory(target, target(value, True), step_size, *drawn)
             value = without_stuck(end)
         return value, step_size
 
-    def sampled(
-        self, value: Tensor, step_size: Tensor, trajectories: int, noise: Noise
-    ) -> tuple[Chains, Tensor]:
+    def sampled(self, value: Tensor, step_size: Tensor, noise: Noise) -> tuple[Chains, Tensor]:
         """Two samples of each chain per trajectory, side by side and the newest last."""
         chains, samples = self(value, True), []
-        for _ in range(trajectories):
-            halfway, chains, step_size = trajectory(self, chains, step_size, *noise(value))
+        for drawn in noise:
+            halfway, chains, step_size = trajectory(self, chains, step_size, *drawn)
             samples += [halfway, chains]
         values, slopes = zip(*((one.value, one.slope) for one in samples), strict=True)
         return Chains(torch.cat(values, 2), torch.cat(slopes, 2)), step_size
