@@ -88,5 +88,5 @@ class Echoes:
 
 def _unit(matrices: Tensor) -> Tensor:
     """At norm 1 over the subbands together, or else zero."""
-    norms = torch.linalg.vector_norm(matrices, dim=(2, 3, 4), keepdim=True)
+    norms: Tensor = torch.linalg.vector_norm(matrices, dim=(2, 3, 4), keepdim=True)
     return (matrices / norms).nan_to_num(0, 0, 0)

@@ -83,14 +83,14 @@ def stated(
     place = max(1, gaps - math.ceil(COVERAGE * gaps))
     # The subbands share the errors of the prior, so theirs are not left to average out.
     quantiles = reached.sort(3).values[..., place - 1].mean(2)
-    bound = quantiles.where(average.plausible, 1.0).amin(1)
+    bound = quantiles.where(average.plausible, 1.0).amin(1) * credence
     # Without its bound an estimate counts as failed.
     both = choose(all_finite(reached), both, torch.nan)
     estimate = Estimate(
         both[:, 0],
         status=(credence == 0) * Status.MOVED.value,
         predicted_precision=(weights * reached.mean((2, 3))).sum(1),
-        precision_bound=bound / (bound + site.bound_factor * (1 - bound)) * credence,
+        precision_bound=bound / (bound + site.bound_factor * (1 - bound)),
         diagnostics={"weights": weights, "score": average.scores.amax(1)},
         subband_covariance=both[:, -subbands:] if by_subband else None,
     ).with_spectrum(values[:, 0], vectors[:, 0])

@@ -19,7 +19,7 @@ def stated_for(precisions, weights, bound_factor=1.0):
     subbands, site = precisions.shape[1], replace(Site().posterior, bound_factor=bound_factor)
     covariances = torch.diag(torch.tensor([1.0, 0.1])).expand(1, subbands, 2, 2).cdouble()
     average = ModelAverage(1, weights, subbands, CPU)
-    return stated(covariances, draws, average, torch.tensor([False]), subbands > 1, site)
+    return stated(covariances, draws, average, torch.ones(1), subbands > 1, site)
 
 
 @pytest.mark.parametrize(("weight", "bound"), [(0.06, 0.31), (0.04, 0.51)])
