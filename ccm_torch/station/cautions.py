@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ccm_torch.core.status import Status
 from ccm_torch.files.containers.arrays import Array
-from ccm_torch.methods.model.echoes import AVERAGING, NO_ECHO
+from ccm_torch.methods.model.echoes import AVERAGING, NO_ECHO, more_averaging
 from ccm_torch.methods.protocols import Estimate
 from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.nr.cqi import TOP_INDEX
@@ -52,10 +52,9 @@ def echo_cause(
         return (
             f"the reports seem to come late; set {spelt('report_delay', settings.delay + suspect)}"
         )
-    more = (1 + settings.ue_averaging) / 2
     return (
         "the UE seems to average over earlier pilots; restrict its measurement, "
-        f"or try {spelt('ue_averaging', round(more, 3))}"
+        f"or try {spelt('ue_averaging', round(more_averaging(settings.ue_averaging), 3))}"
     )
 
 

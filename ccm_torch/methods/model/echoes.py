@@ -17,11 +17,16 @@ LONGEST_ECHO = 3  # rounds; the standard's timing gives a delay of one or two
 NO_ECHO, AVERAGING = -1, 0  # a higher `suspect` is the rounds of delay that were not told
 
 
+def more_averaging(told: float) -> float:
+    """The rival's share: halfway to a UE that never forgets."""
+    return (1 + told) / 2
+
+
 class Echoes:
     """The log Bayes factor of each rival, for what it predicts of the PMIs and the model does not.
 
-    An averaging is Ĉ behind the last pilot. A delay d has a Ĉ of its own, which needs no chains:
-    the sum of the beams reported, each taken behind the pilot of d rounds before.
+    An averaging filters Ĉ behind the last pilots. A delay d has a Ĉ of its own, which needs no
+    chains: the sum of the beams reported, each taken behind the pilot of d rounds before.
     Matrices are (trials, lags, subbands, …).
     """
 
@@ -31,7 +36,8 @@ class Echoes:
         (trials, antennas, ports), settings = context.first_pilot.shape, context.settings
         self.catalogue, self.codebook = context.catalogue, context.codebook.to(torch.complex64)
         lags = torch.arange(LONGEST_ECHO + 1, device=self.codebook.device)
-        self.filter = (settings.ue_averaging**lags)[:, None, None, None]  # as told
+        kept = (settings.ue_averaging, more_averaging(settings.ue_averaging))
+        self.filters = torch.stack([share**lags for share in kept])[..., None, None, None]
         # Each cause starts strongly out of favour, and the delays share theirs.
         self.log_prior = -torch.where(lags == AVERAGING, 1, LONGEST_ECHO).mul(BAYES_FACTOR).log()
         shape = (settings.reported_subbands or 1, antennas, antennas)
@@ -65,8 +71,8 @@ class Echoes:
         reported = words @ words.mH * report.received.view(-1, 1, 1, 1, 1)
 
         behind, earlier = self.pilots.mH @ self.expected @ self.pilots, _unit(self.pilots[:, 1:])
-        told, late = (self.filter * behind).sum(1, True), earlier.mH @ self.sums @ earlier
-        nats = self._news(torch.cat([told, behind[:, 1:2], late], 1), reported)
+        filtered, late = (self.filters * behind[:, None]).sum(2), earlier.mH @ self.sums @ earlier
+        nats = self._news(torch.cat([filtered, late], 1), reported)
         self.leads = self.leads * (1 - report.received[:, None] / MEMORY) + nats
         surprise = reported - reported[..., :1, :1] * identity_like(reported[0, 0])
         self.sums = (1 - 1 / WINDOW) * self.sums + earlier @ surprise @ earlier.mH
