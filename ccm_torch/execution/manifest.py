@@ -29,7 +29,6 @@ class CurveRecord:
     # Of the code that last ran or reported here. Each block has that of the code that made it.
     revision: dict[str, str] = field(default_factory=dict)
     bounded: str = "beam_precision"  # the score that its prediction and its bound are of
-    moves: bool | None = None  # whether the channels do; earlier releases did not say
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,12 @@ import io
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ccm_torch.core.errors import unknown_name
+from ccm_torch.core.options import as_flag
 from ccm_torch.core.status import Status
 from ccm_torch.execution.blocks import gaps
 from ccm_torch.execution.folder import Notify, ResultFolder, pop_revision
@@ -46,14 +47,17 @@ class Results:
                     f"{count} of the {len(self.trials[label]['trial'])} trials of {label} are "
                     f"outdated: {cause}; `ccm run --overwrite` computes them anew"
                 )
-        moves = {curve.label: curve.moves for curve in self._manifest.curves}
+        settings = {curve.label: curve.settings for curve in self._manifest.curves}
         for label, arrays in self.trials.items():
             status = arrays.get("status", np.zeros((0, 0)))
             if failed := (status == Status.FAILED).any(1).sum():
                 yield f"{failed} trials of {label} failed; the means use their last estimate"
             if moved := (status == Status.MOVED).any(1).sum():
-                cause = _why_withdrawn(moves[label], follows="long_term_nmse" in arrays)
-                yield f"in {moved} trials of {label} the bound is withdrawn at times: {cause}"
+                yield (
+                    f"in {moved} trials of {label} the reports do not fit at times"
+                    + ", and the bound is withdrawn" * ("precision_bound" in arrays)
+                    + f": {_why_moved(settings[label], arrays)}"
+                )
             if skipped := (status == Status.SKIPPED).sum():
                 yield (
                     f"{label} skipped {skipped} of {status.size} reports, "
@@ -98,13 +102,17 @@ class Results:
         return "\n".join(["Results", *lines])
 
 
-def _why_withdrawn(moves: bool | None, follows: bool) -> str:
-    """A study tells its methods of a delay or an averaging, so those are never the cause."""
-    if moves is False:
-        return "the channels are fixed, so jitter, noise or stuck chains have misled it"
-    if follows:
-        return "the channel has moved more than it predicted"
-    return "the reports say that the channel has moved; if the users move, try tracker"
+def _why_moved(settings: dict[str, Any], arrays: dict[str, Array]) -> str:
+    """A study tells its methods of a delay, so that is never the cause."""
+    drawn = not str(settings.get("channels")).startswith("sha256:")
+    stands = drawn and not (settings.get("report_period_ms") and settings.get("speed_kmh", True))
+    flaws = ["cqi_jitter_db", *["ue_averaging"] * ("precision_bound" not in arrays)]
+    causes = [f"{as_flag(name)} has misled it" for name in flaws if settings.get(name)]
+    if not stands and "long_term_nmse" in arrays:
+        causes.append("the channel has moved more than it predicted")
+    elif not stands:
+        causes.append("the channel has moved (if so, try tracker)")
+    return ", or ".join(causes) or "the users stand, so that is a false alarm"
 
 
 def gather(folder: ResultFolder, notify: Notify, manifest: Manifest | None = None) -> Results:

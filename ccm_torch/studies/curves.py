@@ -193,7 +193,6 @@ def _curve(entry: str, point: dict[str, Any], settings: Study, channels: Channel
         group=settings.cell_users or 1,
         pilot_ports=pilot_ports(scenario),
         bounded="subband_precision" if scenario.reported_subbands else "beam_precision",
-        moves=channels.source.moves,
     )
     return Curve(record, scenario)
 
