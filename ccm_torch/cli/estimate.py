@@ -59,7 +59,7 @@ def main(log: Path, out: Path, **flags: Any) -> int:
     ):
         say("warning: no trial has a report in round 1; if reports come late, give --report-delay")
     results = estimate_from_log(reading.recording, device)
-    write_arrays(out, results)
+    write_arrays(out, results | ({"report_delay": np.array(delay)} if delay else {}))
     for warning in review(reading, results):
         say(f"warning: {warning}")
     counts = zip(*np.unique(results["status"], return_counts=True), strict=True)

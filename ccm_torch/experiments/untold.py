@@ -29,6 +29,7 @@ STUDIES: dict[str, tuple[dict[str, Any], bool]] = {
     "late": ({"report_delay": 1}, False),
     "later": ({"report_delay": 2}, False),
     "averaging": ({"ue_averaging": 0.5}, False),
+    "both": ({"report_delay": 1, "ue_averaging": 0.5}, False),
     "late_told": ({"report_delay": 1}, True),
 }
 

@@ -10,7 +10,7 @@ import torch
 from ccm_torch.core.limits import MAX_DELAY
 from ccm_torch.core.options import as_flag
 from ccm_torch.core.status import Status
-from ccm_torch.methods.model.echoes import LONGEST_ECHO
+from ccm_torch.methods.model.echoes import AVERAGING, LONGEST_ECHO
 from ccm_torch.methods.names import resolve_method
 from ccm_torch.methods.protocols import Abilities
 from ccm_torch.station.cautions import echo_cause
@@ -29,6 +29,7 @@ class Verdict:
     flagged: int
     trials: int
     cause: str | None = None  # of the flags, if it is known
+    averaged: int = 0  # of the flagged trials, those that an averaging explains
 
     @classmethod
     def on(cls, recording: LogReplay, device: torch.device) -> Self:
@@ -37,11 +38,13 @@ class Verdict:
         sample = replace(recording, settings=settings).part(slice(CHECKED_TRIALS), CHECKED_ROUNDS)
         loop, statuses = sample.replay(device)
         assert loop.estimate is not None
+        flagged = last_statuses(statuses) == Status.MOVED
         return cls(
             float(loop.estimate.diagnostics["score"].sum()),
-            int((last_statuses(statuses) == Status.MOVED).sum()),
+            int(flagged.sum()),
             len(statuses),
             echo_cause(loop.estimate, settings, lambda name, value: f"{as_flag(name)} {value}"),
+            int((flagged & (loop.estimate.diagnostics["suspect"] == AVERAGING)).sum()),
         )
 
     @property
@@ -50,7 +53,7 @@ class Verdict:
 
     def beats(self, other: Self) -> bool:
         """Of two wrong readings one may score far better, and a right one may have false alarms."""
-        fits = self.beats_chance or self.flagged < self.trials / 2
+        fits = self.beats_chance or self.flagged - self.averaged < self.trials / 2
         return fits and self.score - other.score > CLEARLY_BETTER * math.sqrt(self.trials)
 
 

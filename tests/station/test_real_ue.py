@@ -204,6 +204,15 @@ def test_a_late_log_is_read_as_its_study_went_and_its_delay_is_found(ccm):
     assert float(summary("run")[-1]["beam_precision"]) > 0.9
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_delay_of_a_log_is_found_although_the_ue_averages_too(ccm):
+    flaws = {"report_delay": 1, "ue_averaging": 0.5, "rounds": 21, "save_log": True}
+    log = study(few_paths(4), methods="posterior", **flaws)["posterior"]
+    np.savez("log.npz", **{name: log[f"log_{name}"] for name in ("Q", "pmi", "cqi")})
+    assert ccm("estimate", "log.npz", "--ue-antennas", 1, "--out", "found.npz")[0] == 0
+    assert np.load("found.npz")["report_delay"] == 1
+
+
 def test_a_table_without_rounds_leaves_room_for_the_delay(tmp_path):
     np.save("Q.npy", rayleigh(4, 32, 8).numpy())
     for header, rows in (
