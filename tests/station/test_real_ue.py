@@ -221,6 +221,7 @@ def test_a_table_without_rounds_leaves_room_for_the_delay(tmp_path):
     ):
         (path := tmp_path / "log.csv").write_text(f"{header}\n{rows}\n")
         log = read_log(path, pilots="Q.npy", report_delay=1)
-        assert log.feedback.received.tolist() == [[False, True, True, True]] and not log.warnings
+        assert log.feedback.received.tolist() == [[False, True, True, True]]
+        assert ["round 2, on the first pilot" in text for text in log.warnings] == [True]
         late = log.delayed(1)
         np.testing.assert_equal(late.pilots[:, 1:], log.pilots[:, :3])

@@ -35,6 +35,10 @@ class Clock:
             with suppress(InputError):
                 rounds, reading = shorter.unnumbered(slots, frames, 0)
                 self.warnings.extend(shorter.warnings)
+                self.warnings.append(
+                    f"no column gives the round, so the first report is taken for that of round "
+                    f"{delay + 1}, on the first pilot; else give --first-round"
+                )
                 return rounds + delay, reading
         return (self.by_row(), "") if slots is None else self.by_slot(slots, frames)
 
