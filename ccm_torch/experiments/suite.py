@@ -36,6 +36,7 @@ class Suite:
     settings: Mapping[str, Any]  # of all parts
     parts: Mapping[str, Mapping[str, Any]]  # by folder
     show: Callable[[Path, Sequence["Series"]], None]
+    fixed: Sequence[str] = ()  # settings that `show` relies on, and that get no flag
 
     def run(self, flags: Mapping[str, Any]) -> int:
         from ccm_torch.experiments.series import write_summary  # so that --help needs no torch
@@ -57,5 +58,7 @@ class Suite:
         parser = Parser(
             prog=f"python -m ccm_torch.experiments.{self.name}", description=self.description
         )
-        add_run_flags(parser, {"out": f"results/{self.name}", **self.settings}, skip=["shard"])
+        add_run_flags(
+            parser, {"out": f"results/{self.name}", **self.settings}, skip=["shard", *self.fixed]
+        )
         return exit_status(lambda: self.run(vars(parser.parse_args(arguments))))

@@ -50,12 +50,12 @@ def ratios(series: Sequence["Series"]) -> Iterator[dict[str, Any]]:
 
     for ours in (one for one in series if one.record.method != "type1"):
         rivals = [x for x in series if x.record.method == "type1" and place(x) == place(ours)]
-        size, settings = ours.record.group, ours.record.settings
+        size = ours.record.group
         rival = max(
             (_per_cell(one, size) for one in rivals if one.record.group <= size),
             key=lambda values: values.mean(),
         )
-        paid = _cost(ours, settings.get("active_users", 1))
+        paid = _cost(ours, 1)
         for users in (count for count in ACTIVE_USERS if count >= ours.record.group):
             own = _per_cell(ours, size) * (1 - _cost(ours, users)) / (1 - paid)
             ratio = own.mean() / rival.mean()
@@ -109,6 +109,7 @@ SUITE = Suite(
     },
     {f"{band}_{way}": _BANDS[band] | _WAYS[way] for band in _BANDS for way in _WAYS},
     show,
+    fixed=("methods", "throughput", "active_users", "cell_users", "shared_pilots"),
 )
 
 if __name__ == "__main__":

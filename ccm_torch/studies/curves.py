@@ -26,6 +26,7 @@ from ccm_torch.nr.type1 import check_rank
 from ccm_torch.simulation.block import simulate
 from ccm_torch.simulation.scenario import Scenario, settings_read
 from ccm_torch.simulation.settings import DEFAULT_ROUNDS
+from ccm_torch.simulation.throughput import pilot_cost
 from ccm_torch.studies.channels import Channels, open_channels, panel_of
 from ccm_torch.studies.feedback_size import pilot_ports, report_bits
 from ccm_torch.studies.revisions import revision
@@ -97,6 +98,10 @@ def plan_curves(study: Study) -> tuple[list[Curve], list[str]]:
             if curve.scenario.abilities.predicts
         ]
     for one in (curve.scenario for curve in curves):
+        if one.delay >= one.rounds:
+            notes.append(f"warning: with --report-delay {one.delay}, no report arrives in time")
+        if one.settings.throughput and pilot_cost(one) == 1:
+            notes.append("warning: the pilots take the whole downlink, so the throughput is 0")
         unmodelled = one.pairing.unmodelled(one.method, one.settings) if one.pairing else []
         notes += [f"warning: {text}" for text in unmodelled]
     return curves, [*dict.fromkeys([*notes, *_motion_notes(curves), *_idle_notes(studies, curves)])]
