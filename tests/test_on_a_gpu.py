@@ -42,6 +42,9 @@ def test_a_study_is_as_precise_as_on_the_cpu(method, settings):
     assert "status" not in here or not (here["status"] == Status.FAILED).any()
     gained = here["beam_precision"] - there["beam_precision"]
     assert_mean(gained[:, 4:], typically=0, above=-0.04, below=0.04)
+    if "throughput" in here:
+        gained = here["throughput"] - there["throughput"]
+        assert_mean(gained[:, 4:], typically=0, above=-0.5, below=0.5)
 
 
 @pytest.mark.parametrize("method", ["cutting-plane", "posterior", "tracker"])

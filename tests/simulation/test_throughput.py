@@ -1,11 +1,16 @@
 """Throughput against Sionna called directly, and the pilots' cost against hand counts."""
 
+import csv
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
 
 from ccm_torch import run_study
 from ccm_torch.core.sionna_fence import fenced
+from ccm_torch.experiments.when_it_pays import SUITE
 from ccm_torch.simulation.link import Link
 from ccm_torch.simulation.offers import CqiFilter, Offer, layer_sinrs
 from ccm_torch.simulation.throughput import pilot_cost
@@ -39,6 +44,60 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_pilots_take_their_resource_elements(settings, elements, of):
     (curve,), _ = plan_curves(Study(throughput=True, **settings))
     assert pilot_cost(curve.scenario) == pytest.approx(elements / of)
+
+
+def test_the_throughput_is_net_of_the_pilots():
+    settings = {"methods": "baseline", "throughput": True, "rounds": 2}
+    one, many = (study(few_paths(3), active_users=n, **settings)["baseline"] for n in (1, 16))
+    assert one["throughput"].any()
+    np.testing.assert_allclose(many["throughput"], one["throughput"] * (840 - 128) / (840 - 8))
+
+
+def test_a_cell_of_users_who_do_not_interfere_has_the_sum_of_their_throughputs():
+    channel, settings = torch.eye(32)[:2, None].cdouble(), {"throughput": True, "rounds": 2}
+    alone = study(channel, methods="perfect", data_snr_db=15, **settings)["perfect"]
+    shared_snr = 15 + 10 * np.log10(2)
+    cell = study(channel, methods="perfect", cell_users=2, data_snr_db=shared_snr, **settings)
+    assert alone["throughput"].all()
+    np.testing.assert_allclose(cell["perfect"]["throughput"][0], alone["throughput"].sum(0))
+
+
+@pytest.mark.parametrize("cqi_table", [None, 2])
+@pytest.mark.usefixtures("short_chains")
+def test_a_methods_mcs_is_about_right_before_the_outer_loop_has_settled(cqi_table):
+    settings = {"throughput": True, "rounds": 3, "cqi_table": cqi_table, "data_snr_db": 12}
+    ours, best = study(few_paths(24), methods="posterior,perfect", **settings).values()
+    assert_mean(ours["throughput"] / best["throughput"], typically=0.7, above=0.4)
+
+
+def test_jitter_reaches_a_benchmarks_cqi_and_not_its_precoder():
+    settings = {"methods": "type1", "throughput": True, "rounds": 3}
+    calm, rough = (study(few_paths(8), cqi_jitter_db=x, **settings)["type1"] for x in (0, 6))
+    np.testing.assert_equal(calm["beam_precision"], rough["beam_precision"])
+    assert (calm["throughput"] != rough["throughput"]).any()
+
+
+@pytest.mark.usefixtures("short_chains", "no_plots")
+def test_when_it_pays_charges_more_users_as_a_study_with_them_does():
+    flags = {"trials": 4, "rounds": 4, "workers": 1, "sweep": {"speed_kmh": [3]}}
+    parts = {name: x for name, x in SUITE.parts.items() if name == "wideband_alone"}
+    assert replace(SUITE, parts=parts).run(flags) == 0
+    with Path("results/when_it_pays/when_it_pays.csv").open() as stream:
+        (row,) = (row for row in csv.DictReader(stream) if row["active_users"] == "16")
+    direct = run_study(**SUITE.settings | parts["wideband_alone"] | flags, active_users=16)
+    ours, type1 = (own["throughput"][:, 2:].mean() for own in direct.trials.values())
+    assert float(row["throughput_ratio"]) == pytest.approx(ours / type1)
+
+
+@pytest.mark.parametrize(
+    ("settings", "problem"),
+    [
+        ({"report_delay": 3, "rounds": 3}, "no report arrives"),
+        ({"throughput": True, "active_users": 105}, "take the whole downlink"),
+    ],
+)
+def test_a_study_that_can_only_give_zeros_says_so(settings, problem):
+    assert any(problem in note for note in plan_curves(Study(**settings))[1])
 
 
 def called_directly(sinr, slots):
@@ -100,7 +159,7 @@ def test_a_second_layer_is_sent_only_where_it_carries_more():
     ids=["two layers", "cell", "subbands"],
 )
 @pytest.mark.usefixtures("short_chains", "no_plots")
-def test_every_kind_of_method_is_late_and_the_same_in_any_block(settings):
+def test_every_kind_of_method_is_late_and_the_link_is_the_same_in_any_block(settings):
     methods = "tracker,baseline,type1,type2,perfect" + ",etype2" * ("subbands" in settings)
     np.save("H.npy", rayleigh(12, 2, 16).view(4, 3, 2, 16).numpy())
     file = {"channels": "H.npy", "axes": "trial,subcarrier,ue,antenna", "panel": "4x2"}
