@@ -30,7 +30,7 @@ class Echoes:
     Matrices are (trials, lags, subbands, …).
     """
 
-    STATE = ("pilots", "expected", "sums", "leads")
+    STATE = ("pilots", "expected", "sums", "scores")
 
     def __init__(self, context: Context) -> None:
         (trials, antennas, ports), settings = context.first_pilot.shape, context.settings
@@ -44,7 +44,15 @@ class Echoes:
         self.pilots = self.codebook.new_zeros(trials, len(lags), 1, antennas, ports)
         self.expected = self.codebook.new_zeros(trials, 1, *shape)
         self.sums = self.codebook.new_zeros(trials, LONGEST_ECHO, *shape)
-        self.leads = self.codebook.real.new_zeros(trials, len(lags))
+        self.scores = self.codebook.real.new_zeros(trials, 1 + len(lags))  # the model's first
+
+    @property
+    def leads(self) -> Tensor:
+        """Over chance, or over the model where that does better.
+
+        Pilots that repeat or change slowly make the PMIs easy for any rival, but for the model too.
+        """
+        return self.scores[:, 1:] - self.scores[:, :1].clamp_min(0)
 
     @property
     def credence(self) -> Tensor:
@@ -53,9 +61,14 @@ class Echoes:
 
     @property
     def suspect(self) -> Tensor:
-        """The rival that is likelier than the model, if there is one."""
-        odds, rival = (self.log_prior + self.leads).max(1)
-        return rival.where(odds > 0, NO_ECHO)
+        """A rival that is likelier than the model.
+
+        A delay looks like an averaging at first, so that is named only once every delay is behind.
+        """
+        odds = self.log_prior + self.leads
+        best, delay = odds[:, 1:].max(1)
+        averages = (odds[:, AVERAGING] > 0) & (self.leads[:, 1:] < 0).all(1)
+        return (delay + 1).where(best > 0, torch.where(averages, AVERAGING, NO_ECHO))
 
     @property
     def refuted(self) -> Tensor:
@@ -72,8 +85,8 @@ class Echoes:
 
         behind, earlier = self.pilots.mH @ self.expected @ self.pilots, _unit(self.pilots[:, 1:])
         filtered, late = (self.filters * behind[:, None]).sum(2), earlier.mH @ self.sums @ earlier
-        nats = self._news(torch.cat([filtered, late], 1), reported)
-        self.leads = self.leads * (1 - report.received[:, None] / MEMORY) + nats
+        nats = self._scores(torch.cat([filtered, late], 1), reported)
+        self.scores = self.scores * (1 - report.received[:, None] / MEMORY) + nats
         surprise = reported - reported[..., :1, :1] * identity_like(reported[0, 0])
         self.sums = (1 - 1 / WINDOW) * self.sums + earlier @ surprise @ earlier.mH
 
@@ -81,15 +94,15 @@ class Echoes:
         each = estimate.by_subband(self.expected.shape[2])[1]
         self.expected = _unit(each[:, None]).to(self.expected.dtype)
 
-    def _news(self, at_ports: Tensor, reported: Tensor) -> Tensor:
-        """Each rival's score over chance, from the covariances at the ports, the model's first."""
+    def _scores(self, at_ports: Tensor, reported: Tensor) -> Tensor:
+        """Over chance, from the covariances at the ports, the model's first."""
         # Turned so that each subband's PMI, of any rank, is the first codeword.
         turned = _unit(at_ports * reported.conj()).sum(2)
         gains = (self.codebook.conj() * (turned @ self.codebook)).real.sum(2)
         gains = ((gains - gains.mean(2, True)) / gains.std(2, keepdim=True)).nan_to_num(0, 0, 0)
         told, rivals = gains.tensor_split([1], 1)
         news = rivals - told * (told * rivals).mean(2, keepdim=True)
-        return news.log_softmax(2)[..., 0] + math.log(gains.shape[2])
+        return torch.cat([told, news], 1).log_softmax(2)[..., 0] + math.log(gains.shape[2])
 
 
 def _unit(matrices: Tensor) -> Tensor:
