@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from torch import Tensor
 
+from ccm_torch.core.limits import MAX_DELAY
 from ccm_torch.core.status import Status
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.methods.model.echoes import AVERAGING, NO_ECHO, more_averaging
@@ -42,16 +43,17 @@ def look_like_indices(cqi: Array) -> bool:
 def echo_cause(
     estimate: Estimate, settings: MethodSettings, spelt: Callable[[str, object], str]
 ) -> str | None:
-    """The commonest reason why withdrawn users' reports echo earlier pilots, and its setting."""
+    """Why most users' reports echo earlier pilots, and its setting. A few may be a false alarm."""
     if (suspects := estimate.diagnostics.get("suspect")) is None:
         return None
-    suspects = suspects[(suspects != NO_ECHO) & (estimate.precision_bound == 0)].cpu()
-    if not len(suspects):
+    suspect = int(suspects.cpu().mode().values)
+    if suspect == NO_ECHO or 2 * (suspects == suspect).sum() <= len(suspects):
         return None
-    if (suspect := int(suspects.mode().values)) != AVERAGING:
-        return (
-            f"the reports seem to come late; set {spelt('report_delay', settings.delay + suspect)}"
-        )
+    if suspect != AVERAGING:
+        later = spelt("report_delay", min(settings.delay + suspect, MAX_DELAY))
+        if settings.delay:  # no rival stands for a shorter one
+            return f"the delay seems to be wrong; try {later}, or else less than {settings.delay}"
+        return f"the reports seem to come late; set {later}"
     return (
         "the UE seems to average over earlier pilots; restrict its measurement, "
         f"or try {spelt('ue_averaging', round(more_averaging(settings.ue_averaging), 3))}"
@@ -65,8 +67,9 @@ def status_cautions(
         motion = "the channel has changed at once" if follows_motion else _MOTION
         yield "the bound is withdrawn: " + (
             echo_cause(estimate, settings, "{}={}".format)
-            or "the reports do not fit their pilots. "
-            f"Check report_delay=, sent= and the declared noise; or else {motion}"
+            or "some reports do not fit their pilots. If that lasts, check report_delay=, "
+            "ue_averaging=, sent= and the declared noise. "
+            f"Else interference has moved the CQIs, or {motion}"
         )
     if (statuses == Status.RELAXED).any() and not settings.declares_noise:
         yield (

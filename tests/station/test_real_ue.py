@@ -8,7 +8,9 @@ import torch
 
 from ccm_torch import BaseStation, Estimate, InputError, Status, first_pilots, type1_codebook
 from ccm_torch.core.linalg import abs2, squared_norm
+from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.nr.sectors import best_sector
+from ccm_torch.station.cautions import echo_cause
 from tests.margins import assert_mean
 from tests.support import few_paths, rayleigh, read_log, study, summary
 
@@ -169,19 +171,40 @@ def test_all_flaws_together_are_borne_at_the_real_size():
     assert_mean(
         found["beam_precision"][:, 9:] >= found["precision_bound"][:, 9:], typically=0.99, above=0.8
     )
+    assert_mean((found["status"] == Status.MOVED).any(1), typically=0.05, below=0.3)
 
 
 @pytest.mark.parametrize(
-    ("flaw", "advice"),
-    [({"delay": 2}, "late; set report_delay=2"), ({"kept": 0.7}, "try ue_averaging=0.5")],
+    ("flaw", "advice", "wrong"),
+    [
+        ({"delay": 1}, "late; set report_delay=1", "seems to average"),
+        ({"kept": 0.7}, "try ue_averaging=0.5", "come late"),
+    ],
 )
-def test_an_untold_flaw_withdraws_the_bound_and_is_named(flaw, advice):
+def test_an_untold_flaw_withdraws_the_bound_and_is_named(flaw, advice, wrong):
     channel = few_paths(24)
     with pytest.warns(UserWarning) as caught:
         estimate = play(station_for(channel), channel, 15, **flaw)
-    assert any(advice in str(one.message) for one in caught)
+    *earlier, last = (str(one.message) for one in caught)
+    assert advice in last and not any(wrong in text for text in earlier)
     assert_mean(estimate.status == Status.MOVED, typically=0.99, above=0.7)
     assert_mean(estimate.precision_bound, typically=0.01, below=0.25)
+
+
+@pytest.mark.parametrize(
+    ("suspects", "told", "advice"),
+    [
+        ([2, 2, -1], 0, "set report_delay=2"),
+        ([2, 2, 0], 1, "try report_delay=3, or else less than 1"),
+        ([3], 9, "try report_delay=10, or else less than 9"),
+        ([2, -1], 0, ""),
+        ([0, 1, 2], 0, ""),
+    ],
+)
+def test_a_setting_is_advised_only_if_most_users_call_for_it(suspects, told, advice):
+    estimate = Estimate(torch.zeros(0), diagnostics={"suspect": torch.tensor(suspects)})
+    cause = echo_cause(estimate, MethodSettings(report_delay=told), "{}={}".format)
+    assert (cause or "").rpartition("; ")[2] == advice
 
 
 @pytest.mark.usefixtures("no_plots")
