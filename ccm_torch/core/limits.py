@@ -7,6 +7,7 @@ MAX_UE_ANTENNAS = 64
 MAX_SUBBANDS = 19  # of TS 38.214
 MAX_ROUNDS = 2000
 MAX_DELAY = 10  # rounds; the standard's timing gives one or two
+MAX_POWER_DECADES = 12  # between two pilots; more would overflow single precision
 MAX_TRIALS = 10_000_000
 MAX_CURVES = 1000
 MAX_RESULT_ENTRIES = 200_000_000  # curves × trials × rounds

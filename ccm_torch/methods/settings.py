@@ -77,16 +77,14 @@ class ReportSettings(Options):
         0.0,
         float,
         "the share of its earlier gains that the UE keeps when it filters in a new pilot's",
-        low=0,
-        high=1,
     )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.cqi_table and self.cqi_step_db:
             raise InputError("cqi_table and cqi_step_db both round the CQI; give one of them")
-        if self.ue_averaging == 1:
-            raise InputError("ue_averaging must be under 1, or the UE would hear no new pilot")
+        if not 0 <= self.ue_averaging < 1:
+            raise InputError(f"ue_averaging must be from 0 to under 1, not {self.ue_averaging}")
 
     @property
     def delay(self) -> int:

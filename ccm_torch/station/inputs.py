@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ccm_torch.core.errors import InputError
-from ccm_torch.core.limits import MAX_TRIALS, check_limit
+from ccm_torch.core.limits import MAX_POWER_DECADES, MAX_TRIALS, check_limit
 from ccm_torch.core.linalg import hermitian, squared_norm
 from ccm_torch.core.options import Option
 from ccm_torch.files.channels.history import History, absences
@@ -67,7 +67,13 @@ def sent_pilots(value: Any, context: Context) -> Tensor:
             f"sent must have {like.shape[1]} antennas and {like.shape[2]} ports, as the pilot has, "
             f"not the shape {tuple(pilots.shape[1:])}"
         )
-    return _sendable("sent", pilots, context.settings)
+    pilots = _sendable("sent", pilots, context.settings)
+    decades = (squared_norm(pilots) / squared_norm(like)).log10().abs().numpy(force=True)
+    _refuse(
+        decades > MAX_POWER_DECADES,
+        f"the power of sent is over {10 * MAX_POWER_DECADES} dB from the first pilot's",
+    )
+    return pilots
 
 
 def _sendable(name: str, pilots: Tensor, settings: MethodSettings) -> Tensor:

@@ -112,6 +112,8 @@ def test_every_pilot_is_within_the_limit_at_the_full_power(limit, subbands):
         ({"sent": np.ones((2, 32, 8))}, "2 matrices for 1 users"),
         ({"sent": np.full((32, 8), np.nan)}, "NaN"),
         ({"sent": np.zeros((32, 8))}, "all zero"),
+        ({"sent": np.full((32, 8), 1e25)}, "over 120 dB from"),
+        ({"sent": np.full((32, 8), 1e-170)}, "over 120 dB from"),
         ({"pmi": 3, "cqi": 0.5, "sent": np.ones((32, 8))}, "no report can come"),
     ],
 )
