@@ -23,7 +23,7 @@ def more_averaging(told: float) -> float:
 
 
 class Echoes:
-    """The log Bayes factor of each rival, for what it predicts of the PMIs and the model does not.
+    """How well the model and each of its rivals predict the PMIs.
 
     An averaging filters Ĉ behind the last pilots. A delay d has a Ĉ of its own, which needs no
     chains: the sum of the beams reported, each taken behind the pilot of d rounds before.
@@ -48,7 +48,7 @@ class Echoes:
 
     @property
     def leads(self) -> Tensor:
-        """Over chance, or over the model where that does better.
+        """Each rival's log Bayes factor over chance, or over the model where that does better.
 
         Pilots that repeat or change slowly make the PMIs easy for any rival, but for the model too.
         """
@@ -100,9 +100,7 @@ class Echoes:
         turned = _unit(at_ports * reported.conj()).sum(2)
         gains = (self.codebook.conj() * (turned @ self.codebook)).real.sum(2)
         gains = ((gains - gains.mean(2, True)) / gains.std(2, keepdim=True)).nan_to_num(0, 0, 0)
-        told, rivals = gains.tensor_split([1], 1)
-        news = rivals - told * (told * rivals).mean(2, keepdim=True)
-        return torch.cat([told, news], 1).log_softmax(2)[..., 0] + math.log(gains.shape[2])
+        return gains.log_softmax(2)[..., 0] + math.log(gains.shape[2])
 
 
 def _unit(matrices: Tensor) -> Tensor:
