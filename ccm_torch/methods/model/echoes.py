@@ -100,6 +100,8 @@ class Echoes:
         turned = _unit(at_ports * reported.conj()).sum(2)
         gains = (self.codebook.conj() * (turned @ self.codebook)).real.sum(2)
         gains = ((gains - gains.mean(2, True)) / gains.std(2, keepdim=True)).nan_to_num(0, 0, 0)
+        told, late = gains[:, :1], gains[:, 2:]
+        late -= told * (told * late).mean(2, keepdim=True)  # or a pilot that is held looks late
         return gains.log_softmax(2)[..., 0] + math.log(gains.shape[2])
 
 
