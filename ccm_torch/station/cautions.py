@@ -40,14 +40,19 @@ def look_like_indices(cqi: Array) -> bool:
     return len(cqi) >= FEWEST_TELLING_CQIS and bool(np.isin(cqi, range(TOP_INDEX + 1)).all())
 
 
-def echo_cause(
-    estimate: Estimate, settings: MethodSettings, spelt: Callable[[str, object], str]
-) -> str | None:
-    """Why most users' reports echo earlier pilots, and its setting. A few may be a false alarm."""
+def common_suspect(estimate: Estimate) -> int:
+    """The echo of most users, since that of a few may be a false alarm."""
     if (suspects := estimate.diagnostics.get("suspect")) is None:
-        return None
+        return NO_ECHO
     suspect = int(suspects.cpu().mode().values)
-    if suspect == NO_ECHO or 2 * (suspects == suspect).sum() <= len(suspects):
+    return suspect if 2 * (suspects == suspect).sum() > len(suspects) else NO_ECHO
+
+
+def echo_cause(
+    suspect: int, settings: MethodSettings, spelt: Callable[[str, object], str]
+) -> str | None:
+    """In words, with the setting that tells the model of it."""
+    if suspect == NO_ECHO:
         return None
     if suspect != AVERAGING:
         later = spelt("report_delay", min(settings.delay + suspect, MAX_DELAY))
@@ -66,7 +71,7 @@ def status_cautions(
     if (statuses == Status.MOVED).any():
         motion = "the channel has changed at once" if follows_motion else _MOTION
         yield "the bound is withdrawn: " + (
-            echo_cause(estimate, settings, "{}={}".format)
+            echo_cause(common_suspect(estimate), settings, "{}={}".format)
             or "some reports do not fit their pilots. If that lasts, check report_delay=, "
             "ue_averaging=, sent= and the declared noise. "
             f"Else interference has moved the CQIs, or {motion}"

@@ -8,12 +8,11 @@ from typing import Self
 import torch
 
 from ccm_torch.core.limits import MAX_DELAY
-from ccm_torch.core.options import as_flag
 from ccm_torch.core.status import Status
-from ccm_torch.methods.model.echoes import AVERAGING, LONGEST_ECHO
+from ccm_torch.methods.model.echoes import AVERAGING, LONGEST_ECHO, NO_ECHO
 from ccm_torch.methods.names import resolve_method
 from ccm_torch.methods.protocols import Abilities
-from ccm_torch.station.cautions import echo_cause
+from ccm_torch.station.cautions import common_suspect
 from ccm_torch.station.replay import LogReplay, last_statuses
 
 JUDGE = "posterior"  # its samples can tell reports that fit no fixed channel
@@ -28,8 +27,7 @@ class Verdict:
     score: float
     flagged: int
     trials: int
-    cause: str | None = None  # of the flags, if it is known
-    averaged: int = 0  # of the flagged trials, those that an averaging explains
+    suspect: int = NO_ECHO
 
     @classmethod
     def on(cls, recording: LogReplay, device: torch.device) -> Self:
@@ -38,22 +36,24 @@ class Verdict:
         sample = replace(recording, settings=settings).part(slice(CHECKED_TRIALS), CHECKED_ROUNDS)
         loop, statuses = sample.replay(device)
         assert loop.estimate is not None
-        flagged = last_statuses(statuses) == Status.MOVED
         return cls(
             float(loop.estimate.diagnostics["score"].sum()),
-            int(flagged.sum()),
+            int((last_statuses(statuses) == Status.MOVED).sum()),
             len(statuses),
-            echo_cause(loop.estimate, settings, lambda name, value: f"{as_flag(name)} {value}"),
-            int((flagged & (loop.estimate.diagnostics["suspect"] == AVERAGING)).sum()),
+            common_suspect(loop.estimate),
         )
 
     @property
     def beats_chance(self) -> bool:
         return self.score > CLEARLY_BETTER * self.trials
 
-    def beats(self, other: Self) -> bool:
-        """Of two wrong readings one may score far better, and a right one may have false alarms."""
-        fits = self.beats_chance or self.flagged - self.averaged < self.trials / 2
+    def beats(self, other: Self, delay: int | None = None) -> bool:
+        """Of two wrong readings one may score far better, and a right one may have false alarms.
+
+        An averaging flags the right `delay` too, but the echoes of either reading then tell.
+        """
+        echoed = self.suspect == AVERAGING or other.suspect == delay
+        fits = echoed or self.score > 0 or self.flagged < self.trials / 2
         return fits and self.score - other.score > CLEARLY_BETTER * math.sqrt(self.trials)
 
 
@@ -80,7 +80,7 @@ class LogReading:
         delays = sorted({*range(1, LONGEST_ECHO + 1), silent} - {0})
         others = (replace(self, recording=self.recording.with_delay(delay)) for delay in delays)
         best = max(others, key=lambda other: other.verdict.score)
-        return best if best.verdict.beats(given) else self
+        return best if best.verdict.beats(given, best.recording.settings.delay) else self
 
     def other_base_fits_better(self) -> bool:
         """A wrong base can beat chance for a user who moves, so some trial must fit it."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from ccm_torch.core.options import as_flag
 from ccm_torch.core.status import Status
 from ccm_torch.files.containers.arrays import Array
 from ccm_torch.methods.model.record import WINDOW
@@ -10,7 +11,7 @@ from ccm_torch.methods.names import resolve_method
 from ccm_torch.methods.noise import power_ratio
 from ccm_torch.methods.protocols import Abilities
 from ccm_torch.methods.settings import MethodSettings
-from ccm_torch.station.cautions import cannot_use
+from ccm_torch.station.cautions import cannot_use, echo_cause
 from ccm_torch.station.log_readings import JUDGE, LogReading
 from ccm_torch.station.replay import least_traces
 
@@ -25,7 +26,8 @@ def review(reading: LogReading, results: dict[str, Array]) -> Iterator[str]:
     cause = _UNPREDICTABLE if moves else _MOVED
     if moved or not (moves or (own and not log.other_base)):
         verdict = reading.verdict
-        cause = f"do not fit their pilots: {verdict.cause}" if verdict.cause else cause
+        if echo := echo_cause(verdict.suspect, settings, lambda name, x: f"{as_flag(name)} {x}"):
+            cause = f"do not fit their pilots: {echo}"
         if not moves and reading.other_base_fits_better():
             yield (
                 "the reports contradict each other, and agree far better with "

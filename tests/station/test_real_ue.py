@@ -8,9 +8,12 @@ import torch
 
 from ccm_torch import BaseStation, Estimate, InputError, Status, first_pilots, type1_codebook
 from ccm_torch.core.linalg import abs2, squared_norm
+from ccm_torch.methods.model.echoes import AVERAGING
+from ccm_torch.methods.model.estimator import MovingChannel
 from ccm_torch.methods.settings import MethodSettings
 from ccm_torch.nr.sectors import best_sector
-from ccm_torch.station.cautions import echo_cause
+from ccm_torch.station.cautions import common_suspect, echo_cause
+from ccm_torch.station.log_readings import Verdict
 from tests.margins import assert_mean
 from tests.support import few_paths, rayleigh, read_log, study, summary
 
@@ -77,6 +80,17 @@ def test_a_station_saved_with_reports_in_flight_goes_on_as_it_would_have(method)
     copy = BaseStation.load("station.npz", method=method)
     one, other = (play(x, channel, 3, 2, gains=[*gains]) for x in (station, copy))
     assert torch.equal(one.covariance, other.covariance) and torch.equal(station.pilot, copy.pilot)
+
+
+def test_a_state_without_the_jitter_and_the_echoes_goes_on(monkeypatch):
+    station = BaseStation("tracker", first_pilots()[3])
+    station.update(17, 0.4)
+    earlier = set(MovingChannel.STATE) - {"jitter", "echoes"}
+    with monkeypatch.context() as patch:
+        patch.setattr(MovingChannel, "STATE", earlier)
+        station.save("old.npz")
+    copy = BaseStation.load("old.npz")
+    torch.testing.assert_close(copy.update(None, None).beam, station.update(None, None).beam)
 
 
 def test_a_method_gets_the_pilot_that_was_sent_with_the_gain_that_belongs_to_it():
@@ -205,7 +219,7 @@ def test_an_untold_flaw_withdraws_the_bound_and_is_named(flaw, advice, wrong):
 )
 def test_a_setting_is_advised_only_if_most_users_call_for_it(suspects, told, advice):
     estimate = Estimate(torch.zeros(0), diagnostics={"suspect": torch.tensor(suspects)})
-    cause = echo_cause(estimate, MethodSettings(report_delay=told), "{}={}".format)
+    cause = echo_cause(common_suspect(estimate), MethodSettings(report_delay=told), "{}={}".format)
     assert (cause or "").rpartition("; ")[2] == advice
 
 
@@ -220,6 +234,7 @@ def test_a_late_log_is_read_as_its_study_went_and_its_delay_is_found(ccm):
     status, said, _ = ccm(*read, "found.npz", "run/logs/posterior.csv")
     assert status == 0 and "read with --report-delay 2" in said
     found = dict(np.load("found.npz"))
+    assert found["report_delay"] == 2
     for log in ("run/logs/posterior.csv", "run/logs/posterior.npz"):
         assert "report-delay" not in ccm(*read, "told.npz", log, *flags[:2])[1]
         np.testing.assert_equal(found, told := dict(np.load("told.npz")))
@@ -229,13 +244,19 @@ def test_a_late_log_is_read_as_its_study_went_and_its_delay_is_found(ccm):
     assert float(summary("run")[-1]["beam_precision"]) > 0.9
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_the_delay_of_a_log_is_found_although_the_ue_averages_too(ccm):
-    flaws = {"report_delay": 1, "ue_averaging": 0.5, "rounds": 21, "save_log": True}
-    log = study(few_paths(4), methods="posterior", **flaws)["posterior"]
-    np.savez("log.npz", **{name: log[f"log_{name}"] for name in ("Q", "pmi", "cqi")})
-    assert ccm("estimate", "log.npz", "--ue-antennas", 1, "--out", "found.npz")[0] == 0
-    assert np.load("found.npz")["report_delay"] == 1
+@pytest.mark.parametrize(
+    ("given", "late", "taken"),
+    [
+        (Verdict(-120, 4, 4), Verdict(20, 4, 4), True),
+        (Verdict(-120, 4, 4), Verdict(-20, 4, 4, AVERAGING), True),
+        (Verdict(-120, 4, 4, 1), Verdict(-20, 4, 4), True),
+        (Verdict(-120, 4, 4, 2), Verdict(-20, 4, 4), False),
+        (Verdict(10, 4, 4, 1), Verdict(20, 4, 4), False),
+    ],
+)
+def test_a_delay_that_leaves_every_trial_flagged_needs_another_sign(given, late, taken):
+    """As behind a UE that averages too."""
+    assert late.beats(given, delay=1) == taken
 
 
 def test_a_table_without_rounds_leaves_room_for_the_delay(tmp_path):
