@@ -53,8 +53,9 @@ class Verdict:
         An averaging flags the right `delay` too, but the echoes of either reading then tell.
         """
         echoed = self.suspect == AVERAGING or other.suspect == delay
-        fits = echoed or self.score > 0 or self.flagged < self.trials / 2
-        return fits and self.score - other.score > CLEARLY_BETTER * math.sqrt(self.trials)
+        margin = CLEARLY_BETTER * math.sqrt(self.trials)
+        fits = self.score > (0 if echoed else margin) or self.flagged < self.trials / 2
+        return fits and self.score - other.score > margin
 
 
 @dataclass(frozen=True)

@@ -247,10 +247,11 @@ def test_a_late_log_is_read_as_its_study_went_and_its_delay_is_found(ccm):
 @pytest.mark.parametrize(
     ("given", "late", "taken"),
     [
-        (Verdict(-120, 4, 4), Verdict(20, 4, 4), True),
-        (Verdict(-120, 4, 4), Verdict(-20, 4, 4, AVERAGING), True),
-        (Verdict(-120, 4, 4, 1), Verdict(-20, 4, 4), True),
-        (Verdict(-120, 4, 4, 2), Verdict(-20, 4, 4), False),
+        (Verdict(-120, 4, 4), Verdict(25, 4, 4), True),
+        (Verdict(-120, 4, 4), Verdict(5, 4, 4, AVERAGING), True),
+        (Verdict(-120, 4, 4, 1), Verdict(5, 4, 4), True),
+        (Verdict(-120, 4, 4, 1), Verdict(-5, 4, 4), False),
+        (Verdict(-120, 4, 4, 2), Verdict(5, 4, 4), False),
         (Verdict(10, 4, 4, 1), Verdict(20, 4, 4), False),
     ],
 )
