@@ -106,13 +106,17 @@ def _why_moved(settings: dict[str, Any], arrays: dict[str, Array]) -> str:
     """A study tells its methods of a delay, so that is never the cause."""
     drawn = not str(settings.get("channels")).startswith("sha256:")
     stands = drawn and not (settings.get("report_period_ms") and settings.get("speed_kmh", True))
-    flaws = ["cqi_jitter_db", *["ue_averaging"] * ("precision_bound" not in arrays)]
+    bounds = "precision_bound" in arrays
+    flaws = ["cqi_jitter_db", *["ue_averaging"] * (not bounds)]
     causes = [f"{as_flag(name)} has misled it" for name in flaws if settings.get(name)]
-    if not stands and "long_term_nmse" in arrays:
-        causes.append("the channel has moved more than it predicted")
-    elif not stands:
-        causes.append("the channel has moved (if so, try tracker)")
-    return ", or ".join(causes) or "the users stand, so that is a false alarm"
+    if stands or not drawn:
+        causes.append("its chains are stuck" if bounds else "noise has misled it")
+    if not stands:
+        how = "more than it predicted" if "long_term_nmse" in arrays else "(if so, try tracker)"
+        causes.append(
+            "if the file has a time axis, " * (not drawn) + f"the channel has moved {how}"
+        )
+    return ", or ".join(causes) + ", or it is a false alarm" * bool(stands)
 
 
 def gather(folder: ResultFolder, notify: Notify, manifest: Manifest | None = None) -> Results:
