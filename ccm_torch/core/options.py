@@ -73,6 +73,8 @@ class Option:
             raise InputError(f"{name} must be {wanted}, not {value!r}{hint}") from None
         if self.optional and number == math.inf and name.endswith(("ceq_db", "snr_db")):
             return None
+        if self.kind is float and math.isnan(number):
+            raise InputError(f"{name} must be a number, not nan")
         if not self.low <= number <= self.high:
             raise InputError(f"{name} must be from {self.low:,} to {self.high:,}, not {number}")
         return number

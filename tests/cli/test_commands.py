@@ -46,7 +46,7 @@ def test_help_imports_no_torch(command):
         ("--trails 3", "did you mean '--trials'"),
         ("--trials 0", "must be from 1"),
         ("--rounds 1000000", "must be from 1"),
-        ("--ceq-db nan", "must be from"),
+        ("--ceq-db nan", "must be a number"),
         ("--panel 999x999", "past the limit"),
         ("--trials 10000000 --rounds 2000", "past the limit"),
         ("--ports 10", "no codebook"),

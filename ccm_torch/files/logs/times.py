@@ -37,7 +37,7 @@ class Clock:
                 self.warnings.extend(shorter.warnings)
                 self.warnings.append(
                     f"no column gives the round, so the first report is taken for that of round "
-                    f"{delay + 1}, on the first pilot; else give --first-round"
+                    f"{delay + 1}, on the first pilot; else {_ROUND}"
                 )
                 return rounds + delay, reading
         return (self.by_row(), "") if slots is None else self.by_slot(slots, frames)
