@@ -207,6 +207,17 @@ def test_an_untold_flaw_withdraws_the_bound_and_is_named(flaw, advice, wrong):
     assert_mean(estimate.precision_bound, typically=0.01, below=0.25)
 
 
+def test_a_radio_that_holds_each_pilot_for_two_rounds_is_not_taken_for_a_late_ue():
+    channel = few_paths(32)
+    station = station_for(channel)
+    for _ in range(10):
+        sent = station.pilot
+        cqi, pmi = abs2(channel @ sent @ CODEBOOK).sum(1).max(1)
+        station.update(pmi, cqi, sent=sent)
+        station.update(pmi, cqi, sent=sent)
+    assert_mean(station._loop.estimator.echoes.leads[:, 2], typically=-16, below=-9)
+
+
 @pytest.mark.parametrize(
     ("suspects", "told", "advice"),
     [
