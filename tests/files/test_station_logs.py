@@ -191,11 +191,13 @@ def test_times_that_cannot_be_read_are_refused_with_their_cause(slot_of, cause):
 
 
 def test_ranks_from_0_that_never_show_a_0_are_noticed():
-    rows = [row | {"ri": 1} for row in saved()[1] if row["ri"] == 2]
+    rows = [row | {"ri": 1, "i13": k % 2, "i2": k % 2} for k, row in enumerate(saved()[1])]
     shared = saved()[0]["Q"][0]
     assert "--ri-base 0" in " ".join(read(rows, pilots=shared).warnings)
     assert (read(rows, pilots=shared, ri_base=0).feedback.ranks == 2).sum() == len(rows)
-    unnamed = [{name.replace("ri", "order"): x for name, x in row.items()} for row in saved()[1]]
+    unnamed = [row | {"order": 1 + row["i13"]} for row in rows]
+    for row in unnamed:
+        del row["ri"]
     warnings = " ".join(read(unnamed).warnings)
     assert "add a column 'ri'" in warnings and "order (varies)" in warnings
 
